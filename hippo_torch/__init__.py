@@ -1,0 +1,27 @@
+"""HiPPO-LegS memory for PyTorch: the whole history of a signal, online, as Legendre coefficients.
+
+The names listed here are the public interface; every other module is private.
+"""
+
+from hippo_torch import compat, reference
+from hippo_torch.cache import set_table_budget, table_memory
+from hippo_torch.functional import legs
+from hippo_torch.nn.memory import LegS
+from hippo_torch.reconstruction import reconstruct
+from hippo_torch.state import LegSState
+from hippo_torch.tables import legs_matrices, quadrature_weights
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LegS",
+    "LegSState",
+    "compat",
+    "legs",
+    "legs_matrices",
+    "quadrature_weights",
+    "reconstruct",
+    "reference",
+    "set_table_budget",
+    "table_memory",
+]

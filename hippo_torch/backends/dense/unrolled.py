@@ -1,0 +1,31 @@
+"""The recurrence as a graph of plain out-of-place operations over constant tables, for ONNX."""
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from hippo_torch import quadrature
+from hippo_torch.backends.base import Plan, working_dtype
+from hippo_torch.backends.dense import chunked
+from hippo_torch.transitions import rounded
+
+
+def forward(plan: Plan, x: Tensor, sequences: bool) -> Tensor:
+    """The states of a whole evenly spaced stream `x` (batch, length, channels), or the last one."""
+    dtype, device, size = working_dtype(x.dtype), x.device, chunked.chunk_length(plan.order)
+    samples = torch.nn.functional.pad(x.to(dtype).transpose(1, 2), (1, 0))
+    if not sequences:
+        weights = quadrature.weights(plan.scheme, plan.order, plan.growth())[0]
+        return (samples @ rounded(weights[:, 0].T, dtype, device)).to(x.dtype)
+    with _disable_current_modes():  # the tables are constants, not part of the graph
+        tables = [
+            table.flatten(1).clone() for table in chunked.tables(plan, torch.empty(0, dtype=dtype, device=device))[0]
+        ]
+    samples, spoiled = chunked.cleaned(samples, len(tables) * size)
+    c, chunks = samples.new_zeros(samples.shape[0], plan.order), []
+    for j, table in enumerate(tables):
+        z = torch.cat([c, samples[:, j * size : (j + 1) * size + 1]], 1)
+        chunks.append(c.unsqueeze(1) + (z @ table).reshape(-1, size, plan.order))
+        c = chunks[-1][:, -1]
+    states = (torch.cat(chunks, 1) * spoiled.unsqueeze(2))[:, : plan.length]
+    return states.reshape(-1, x.shape[2], plan.length, plan.order).transpose(1, 2).to(x.dtype)

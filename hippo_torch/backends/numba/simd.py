@@ -1,0 +1,149 @@
+"""Explicit vectors for Numba, where its auto-vectorizer would not keep a chain in registers.
+
+Everything here is generic LLVM vector code, which LLVM maps to AVX, NEON or scalars, whichever the
+machine has. Memory is reached through a pointer and an offset in elements, unchecked.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 32  # several registers wide, so that independent chains hide each other's latency
+BLOCK = 8  # the side of a square that is transposed in registers
+
+_INT = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: types.Float, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes)))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    single = builder.insert_element(blank, context.cast(builder, value, given, vector.dtype), _INT(0))
+    return _shuffle(builder, single, blank, [0] * vector.lanes)
+
+
+def _vector_at(context: Any, builder: Any, arguments: Any, vector: Vector) -> Any:
+    element = builder.gep(arguments[0], [arguments[1]])
+    return builder.bitcast(element, context.get_value_type(vector).as_pointer())
+
+
+@intrinsic
+def pointer(_: Any, array: Any, offset: Any) -> Any:
+    """A pointer into an array, which the caller must keep alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), emit
+
+
+def _loader(lanes: int, distinct: int) -> Any:
+    @intrinsic
+    def load(_: Any, source: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            value = builder.load(_vector_at(context, builder, arguments, Vector(source.dtype, distinct)), align=1)
+            return _shuffle(builder, value, value, [lane % distinct for lane in range(lanes)])
+
+        return Vector(source.dtype, lanes)(source, types.intp), emit
+
+    return load
+
+
+load = _loader(LANES, LANES)
+load_block = _loader(BLOCK, BLOCK)
+load_repeated = _loader(BLOCK, 1)
+
+
+@intrinsic
+def store(_: Any, target: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _vector_at(context, builder, arguments, vector), align=1)
+
+    return types.none(target, types.intp, Vector(target.dtype, vector.lanes)), emit
+
+
+@intrinsic
+def prefetch(_: Any, source: Any, offset: Any) -> Any:
+    """Ask for a cache line ahead of its use. A hint only: any offset is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.none(source, types.intp), emit
+
+
+@intrinsic
+def load_columns(_: Any, source: Any, offset: Any, stride: Any) -> Any:
+    """The columns, as a tuple of vectors, of the `BLOCK`-sided square whose rows are `stride` apart."""
+    column = Vector(source.dtype, BLOCK)
+    # Each round pairs rows and interleaves them in runs of 1, 2 and then 4 lanes.
+    rounds = [
+        ([(0, 1), (2, 3), (4, 5), (6, 7)], (0, 8, 1, 9, 4, 12, 5, 13), 2),
+        ([(0, 2), (1, 3), (4, 6), (5, 7)], (0, 1, 8, 9, 4, 5, 12, 13), 2),
+        ([(0, 4), (1, 5), (2, 6), (3, 7)], (0, 1, 2, 3, 8, 9, 10, 11), 4),
+    ]
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, offset, stride = arguments
+        rows = [builder.add(offset, builder.mul(stride, stride.type(row))) for row in range(BLOCK)]
+        values = [builder.load(_vector_at(context, builder, (start, row), column), align=1) for row in rows]
+        for pairs, lanes, upper in rounds:
+            values = [
+                _shuffle(builder, values[first], values[second], [lane + shift for lane in lanes])
+                for first, second in pairs
+                for shift in (0, upper)
+            ]
+        return context.make_tuple(builder, signature.return_type, values[::2] + values[1::2])
+
+    return types.UniTuple(column, BLOCK)(source, types.intp, types.intp), emit
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pairs = zip(arguments, signature.args, strict=True)
+            operands = [_as_vector(context, builder, value, given, vector) for value, given in pairs]
+            # Fused multiply-adds only: reordering would undo the compensated sums.
+            return getattr(builder, instruction)(*operands, flags=["contract"])
+
+        return vector(left, right), emit
+
+    @overload(symbol)
+    def _(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,60 @@
+"""Matrix products that keep float32 accuracy, and the scan across chunks that is built on them."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+
+def kept_bits(device: torch.device) -> int:
+    """How many of float32's 24 significant bits a product on `device` may keep of its inputs."""
+    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
+        setting = {"highest": "ieee", "high": "tf32", "medium": "bf16"}[torch.get_float32_matmul_precision()]
+    elif device.type == "cuda":
+        setting = torch.backends.cuda.matmul.fp32_precision
+    else:
+        setting = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    return {"tf32": 11, "bf16": 8}.get(setting, 24)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``. Where the user allows TF32, three products of split inputs make up for it.
+
+    Switching TF32 off instead would change a process-wide setting under other threads.
+    """
+    bits = kept_bits(left.device) if left.dtype == torch.float32 else 24
+    if bits == 24:
+        return left @ right
+    left_top, right_top = ((m.view(torch.int32) & -(1 << 24 - bits)).view(torch.float32) for m in (left, right))
+    return ((left - left_top) @ right).add_(left_top @ (right - right_top)).add_(left_top @ right_top)
+
+
+def merged(changes: Tensor) -> list[Tensor]:
+    """`changes` (chunks, ..., order, order), then those across pairs of chunks, pairs of pairs, ..."""
+    levels = [changes]
+    while len(levels[-1]) >= 4:
+        first, second = levels[-1][:-1:2], levels[-1][1::2]
+        levels.append(first + second + product(first, second))
+    return levels
+
+
+def scan(u: Tensor, levels: Sequence[Tensor], *, transposed: bool = False) -> None:
+    """In place and in logarithmic depth, ``u[j] += u[j-1] + u[j-1] @ levels[0][j]`` for j = 1, 2, ...
+
+    `levels` is as from `merged`, for at least one chunk more than `u` has.
+    """
+    rounds = list(_rounds(u, levels))
+    if transposed:
+        rounds = [(target, source, changes.mT) for source, target, changes in reversed(rounds)]
+    for source, target, changes in rounds:
+        target += product(source, changes).add_(source)
+
+
+def _rounds(u: Tensor, levels: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    # Brent and Kung's scan: up the tree through the odd runs of each level, down through the even ones.
+    depths = range(len(u).bit_length() - 1)
+    for depth, run in [(depth, 1) for depth in depths] + [(depth, 2) for depth in reversed(depths)]:
+        span = 1 << depth
+        target = u[(run + 1) * span - 1 :: 2 * span]
+        if len(target):
+            yield u[run * span - 1 :: 2 * span][: len(target)], target, levels[depth][run::2][: len(target)]

@@ -1,0 +1,219 @@
+"""The checks on a call. Each takes an argument as the user gave it, and returns it in canonical form."""
+
+import math
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from hippo_torch import backends
+from hippo_torch.schemes import SCHEMES, Scheme
+from hippo_torch.state import LegSState
+
+MAX_ORDER = 4096
+
+Values = Tensor | NDArray[Any] | Sequence[Any] | float
+
+_SAMPLE_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+_QUIET_EXPLICIT_ORDER = 8
+
+
+class Layout(NamedTuple):
+    """How the user's `x` maps to three axes: batch and length in the user's order, then channels."""
+
+    batch: int
+    length: int
+    channels: int
+    shape: tuple[int, ...]  # of one sample: (batch, *channels), or () for a single signal
+    time_first: bool
+
+    def axes(self, batch: int, length: int) -> tuple[int, int]:
+        return (length, batch) if self.time_first else (batch, length)
+
+    def swap(self, tensor: Tensor) -> Tensor:
+        """From the user's order of the first two axes to batch first, or back."""
+        return tensor.transpose(0, 1) if self.time_first else tensor
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        """The shape of one number for each sample of each row."""
+        return self.axes(self.batch, self.length) if self.shape else (self.length,)
+
+
+def layout(x: Tensor, batch_first: bool) -> Layout:
+    if x.ndim == 0:
+        raise ValueError("x must have a length axis, but got a scalar; use LegS.step for a single sample")
+    if x.ndim == 1:
+        return Layout(1, x.shape[0], 1, (), False)
+    batch, length = (x.shape[0], x.shape[1]) if batch_first else (x.shape[1], x.shape[0])
+    return Layout(batch, length, math.prod(x.shape[2:]), (batch, *x.shape[2:]), not batch_first)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if type(value) is not int:
+        if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0):
+            raise TypeError(f"{name} must be an integer, but got {value!r}")
+        value = operator.index(value)
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}")
+    return value
+
+
+def order(value: Any) -> int:
+    checked = whole_number("order", value, 1)
+    if checked > MAX_ORDER:
+        raise ValueError(f"order must be at most {MAX_ORDER}, but got {checked}")
+    return checked
+
+
+def scheme(method: Any, order: int, backend: Any = "auto") -> Scheme:
+    if not isinstance(method, str) or method not in SCHEMES:
+        raise ValueError(f"method must be one of {', '.join(SCHEMES)}, but got {method!r}")
+    if backend not in backends.NAMES:
+        raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
+    found = SCHEMES[method]
+    backends.check_scheme(backend, found)
+    if found.explicit and order > _QUIET_EXPLICIT_ORDER and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"{method} at order {order} can grow to about 1e{_early_growth(order):.0f} times its input over the "
+            "first steps, and loses that much precision; prefer method='bilinear'",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return found
+
+
+def headroom(scheme: Scheme, order: int, dtype: torch.dtype) -> None:
+    if scheme.explicit and _early_growth(order) > math.log10(torch.finfo(dtype).max):
+        raise ValueError(
+            f"{scheme.name} at order {order} would overflow {dtype}: its first states grow to about "
+            f"1e{_early_growth(order):.0f} times the input; use a lower order or method='bilinear'"
+        )
+
+
+def _early_growth(order: int) -> float:
+    """In decades, a bound on the peak of explicit steps: a Legendre polynomial's growth at 3."""
+    return order * math.log10(3 + 2 * math.sqrt(2)) - 2
+
+
+def real_tensor(name: str, value: Any) -> Tensor:
+    """A tensor of samples or coefficients; integers and booleans become the default float type."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, but got {type(value).__name__}; use torch.as_tensor")
+    if value.is_nested or value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, not a sparse or nested one; pad it and pass lengths or mask")
+    if value.dtype in _SAMPLE_TYPES:
+        return value
+    if value.is_complex():
+        raise TypeError(
+            f"complex {name} is not supported; pass torch.view_as_real({name}), whose parts are independent"
+        )
+    if value.is_floating_point():
+        raise TypeError(f"{name} must be float16, bfloat16, float32 or float64, but got {value.dtype}")
+    return value.to(torch.get_default_dtype())
+
+
+def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    if dtype is not None and dtype not in _SAMPLE_TYPES:
+        raise TypeError(f"dtype must be float16, bfloat16, float32 or float64, but got {dtype}")
+    return dtype or torch.get_default_dtype()
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Python floats stay float64 here, where `torch.as_tensor` would round them to float32."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, float):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    try:
+        return torch.from_numpy(np.array(value))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor or an array of numbers, but got {value!r:.80}") from error
+
+
+def times(value: Values, layout: Layout) -> tuple[Tensor, str]:
+    """Stamps as (1 or batch, length), int64 or float64, on the host; and how the user indexes them."""
+    stamps = as_tensor("times", value)
+    if stamps.is_complex() or stamps.dtype == torch.bool:
+        raise TypeError(f"times must be integers or real numbers, but got {stamps.dtype}")
+    if (stamps.requires_grad and torch.is_grad_enabled()) or _has_tangent(stamps):
+        raise ValueError("gradients with respect to times are not supported; pass times.detach()")
+    stamps = stamps.detach() if stamps.is_meta else stamps.detach().cpu()
+    stamps = stamps.to(torch.float64 if stamps.is_floating_point() else torch.int64)
+    length, leading = layout.length, layout.leading
+    if stamps.shape == (length,):
+        return stamps.unsqueeze(0), "times[{step}]"
+    if stamps.shape != leading:
+        shapes = f"({length},)" if len(leading) == 1 else f"({length},) or {leading}"
+        raise ValueError(f"times must have shape {shapes} to match x, but got {tuple(stamps.shape)}")
+    return layout.swap(stamps), "times[{step}, {row}]" if layout.time_first else "times[{row}, {step}]"
+
+
+def time(value: Values, batch: tuple[int, ...]) -> Tensor:
+    """The stamp of one sample, as `times` for a length of 1."""
+    stamp = as_tensor("time", value)
+    if stamp.ndim and stamp.shape != batch:
+        raise ValueError(f"time must be a scalar or have shape {batch}, but got {tuple(stamp.shape)}")
+    return stamp.unsqueeze(-1)
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def mask(value: Values, layout: Layout) -> Tensor:
+    """Booleans as (batch, length)."""
+    real = as_tensor("mask", value)
+    if real.is_floating_point() or real.is_complex():
+        raise TypeError(f"mask must be boolean or integer, true for a real sample, but got {real.dtype}")
+    if real.shape != layout.leading:
+        raise ValueError(f"mask must have shape {layout.leading} to match x, but got {tuple(real.shape)}")
+    return real.bool().unsqueeze(0) if real.ndim == 1 else layout.swap(real.bool())
+
+
+def lengths(value: Values, layout: Layout) -> Tensor:
+    counts, batch = as_tensor("lengths", value), layout.batch
+    if batch and (counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool):
+        raise TypeError(f"lengths must be integers, but got {counts.dtype}")
+    if counts.ndim > 1 or counts.numel() != batch:
+        raise ValueError(f"lengths must have shape ({batch},), one for each sequence, but got {tuple(counts.shape)}")
+    return counts.long().reshape(batch)
+
+
+def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """One slope for each sequence."""
+    if not scheme.slope_weight:
+        able = " and ".join(name for name, other in SCHEMES.items() if other.slope_weight)
+        raise ValueError(f"initial_slope applies to {able} only; {scheme.name} has no zeroed term for it to replace")
+    slopes, shape = as_tensor("initial_slope", value), layout.shape
+    if slopes.is_complex():
+        raise TypeError(f"initial_slope must be real, but got {slopes.dtype}")
+    aligned = zip(reversed(slopes.shape), reversed(shape), strict=False)
+    if slopes.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in aligned):
+        raise ValueError(f"initial_slope must broadcast to {shape}, one per sequence, but got {tuple(slopes.shape)}")
+    return slopes.to(dtype).to(device, copy=True).expand(shape)
+
+
+def state(value: Any, method: str, order: int, layout: Layout, device: torch.device, timed: bool) -> None:
+    if not isinstance(value, LegSState):
+        raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(value).__name__}")
+    carry, shape = value._carry, layout.shape
+    if value._method != method:
+        raise ValueError(f"state comes from method {value._method!r}, but this call uses {method!r}")
+    if carry.shape[-1] != 2 * order + 1:
+        raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {order}")
+    if carry.shape[:-1] != shape:
+        raise ValueError(
+            f"state has batch shape {tuple(carry.shape[:-1])}, but x has {shape}; select rows with state[rows]"
+        )
+    if carry.device != device:
+        raise ValueError(f"state is on {carry.device}, but x is on {device}; use state.to(x.device)")
+    if timed != (value._span is not None) and value._seen != 0:
+        began = "without" if timed else "with"
+        raise ValueError(f"this stream began {began} times, and must go on {began} them")

@@ -1,0 +1,1 @@
+"""Modules. They hold parameters and settings; the numerics are below them."""
