@@ -6,7 +6,9 @@ The names listed here are the public interface; every other module is private.
 from hippo_torch import compat, reference
 from hippo_torch.cache import set_table_budget, table_memory
 from hippo_torch.functional import legs
+from hippo_torch.nn.block import LegSBlock
 from hippo_torch.nn.memory import LegS
+from hippo_torch.nn.rnn import LegSCell, LegSRNN, LegSRNNState
 from hippo_torch.reconstruction import reconstruct
 from hippo_torch.state import LegSState
 from hippo_torch.tables import legs_matrices, quadrature_weights
@@ -15,6 +17,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LegS",
+    "LegSBlock",
+    "LegSCell",
+    "LegSRNN",
+    "LegSRNNState",
     "LegSState",
     "compat",
     "legs",

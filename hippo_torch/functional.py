@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hippo_torch import backends, inputs, legendre, ops, timeline
+from hippo_torch import inputs, legendre, ops, timeline
 from hippo_torch.backends.base import Plan, working_dtype
 from hippo_torch.backends.dense import unrolled
 from hippo_torch.inputs import Layout, Values
@@ -81,7 +81,6 @@ def legs(
     order = inputs.order(order)
     scheme = inputs.scheme(method, order, backend)
     x = inputs.real_tensor("x", x)
-    inputs.headroom(scheme, order, x.dtype)
     layout, dtype = inputs.layout(x, batch_first), working_dtype(x.dtype)
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
 
@@ -95,9 +94,11 @@ def legs(
         slope = inputs.slope(initial_slope, scheme, layout, x.device, dtype)
     holes = mask is not None or lengths is not None
     irregular = holes or times is not None or seen is None
+    plain = not irregular and state is None and slope is None
+    inputs.headroom(scheme, order, x.dtype, layout.length if plain and not return_sequences else None)
 
     if _exporting_to_onnx():
-        if irregular or state is not None or slope is not None or return_state:
+        if not plain or return_state:
             raise NotImplementedError(
                 "ONNX export covers whole, evenly spaced sequences: no state, times, mask or slope"
             )
@@ -106,6 +107,11 @@ def legs(
         return (
             layout.swap(result).reshape(*x.shape, order) if return_sequences else result.reshape(*layout.shape, order)
         )
+
+    if plain and not (return_sequences or return_state):
+        last = ops.last_state(layout.swap(samples), order, method, backend)
+        if last is not None:
+            return last.view(*layout.shape, order)
 
     growth = None
     if irregular or slope is not None:
@@ -140,43 +146,6 @@ def legs(
         slope = None  # every row is past step 0
     seen = None if irregular or seen is None else seen + layout.length
     return result, LegSState(method, carry.view(*layout.shape, 2 * order + 1), seen, count, span, slope)
-
-
-def step(
-    x: Tensor, order: int, method: str, backend: str, state: LegSState | None, time: Values | None
-) -> tuple[Tensor, LegSState]:
-    """`legs` on one sample, (batch, *channels) or a scalar."""
-    if time is None and type(state) is LegSState and not ops.observed():
-        done = _step_directly(x, order, method, backend, state)
-        if done is not None:
-            return done
-    x = inputs.real_tensor("x", x)
-    axis = min(1, x.ndim)
-    times = None if time is None else inputs.time(time, tuple(x.shape[:1]))
-    c, state = legs(x.unsqueeze(axis), order, method, state=state, times=times, return_state=True, backend=backend)
-    return c.squeeze(axis), state
-
-
-def _step_directly(
-    x: Tensor, order: int, method: str, backend: str, state: LegSState
-) -> tuple[Tensor, LegSState] | None:
-    """The plainest step, straight to the kernel, as `legs` would cost ten times the work; else None."""
-    carry, seen = state._carry, state._seen
-    if (
-        seen is None
-        or seen < 2
-        or state._method != method
-        or type(x) is not Tensor
-        or not (x.is_cpu and carry.is_cpu and x.layout is torch.strided)
-        or x.requires_grad
-        or carry.requires_grad
-        or x.dtype is not carry.dtype
-        or carry.shape != (*x.shape, 2 * order + 1)
-    ):
-        return None
-    kernel = backends.direct_step(backend, method)
-    done = None if kernel is None else kernel(method, seen, x, carry)
-    return None if done is None else (done[0], LegSState(method, done[1], seen + 1, None, None, None))
 
 
 def _exporting_to_onnx() -> bool:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from hippo_torch import backends
+from hippo_torch import backends, quadrature
+from hippo_torch.backends.dense import summed
 from hippo_torch.schemes import SCHEMES, Scheme
 from hippo_torch.state import LegSState
 
@@ -89,8 +90,11 @@ def scheme(method: Any, order: int, backend: Any = "auto") -> Scheme:
     return found
 
 
-def headroom(scheme: Scheme, order: int, dtype: torch.dtype) -> None:
-    if scheme.explicit and _early_growth(order) > math.log10(torch.finfo(dtype).max):
+def headroom(scheme: Scheme, order: int, dtype: torch.dtype, last_of: int | None) -> None:
+    """Refuse what would overflow. `last_of` is the length, if only a whole even stream's last state is wanted."""
+    if not scheme.explicit or _early_growth(order) <= math.log10(torch.finfo(dtype).max):
+        return
+    if last_of is None or not quadrature.settled(scheme, order, min(last_of, summed.longest(order))):
         raise ValueError(
             f"{scheme.name} at order {order} would overflow {dtype}: its first states grow to about "
             f"1e{_early_growth(order):.0f} times the input; use a lower order or method='bilinear'"

@@ -8,12 +8,16 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from hippo_torch import backends, buffers
+from hippo_torch.backends import dense
 from hippo_torch.backends.base import Plan, working_dtype
+from hippo_torch.backends.dense import summed
+from hippo_torch.backends.products import kept_bits
 from hippo_torch.schemes import SCHEMES
 
 
@@ -49,8 +53,29 @@ def recurrence(
     With `time_first`, the first two axes of the samples and the states change places.
     """
     if transformed():
-        return _Recurrence.apply(signal, carry, growth, *settings)
-    return torch.ops.hippo_torch.recurrence.default(signal, carry, growth, *settings)
+        return _Transformable.apply(signal, carry, growth, *settings)
+    if observed() or not plain(signal) or not (carry is None or plain(carry)):
+        return torch.ops.hippo_torch.recurrence.default(signal, carry, growth, *settings)
+    # The dispatcher's detours through Python would cost as much as a small call itself.
+    if torch.is_grad_enabled() and (signal.requires_grad or (carry is not None and carry.requires_grad)):
+        return _Eager.apply(signal, carry, growth, *settings)
+    return _compute(signal, carry, growth, *settings)
+
+
+def last_state(x: Tensor, order: int, method: str, name: str) -> Tensor | None:
+    """The last state of a whole even stream `x` (batch, length, channels) as one bare product, or None.
+
+    The product is so quick that building a carry around it would double the time.
+    """
+    device, scheme = x.device, SCHEMES[method]
+    if observed() or not plain(x) or not x.numel() or x.dtype != working_dtype(x.dtype):
+        return None
+    backend, plan = backends.select(name, scheme, order, device), Plan(scheme, order, x.shape[1], False, 0)
+    backend, plan = backends.route_last_state(backend, plan, x.shape[0] * x.shape[2])
+    if backend is not dense or not summed.serves_whole(plan) or _autocasting(device) or kept_bits(device) < 24:
+        return None
+    c = summed.whole(plan, x)
+    return c if not x.is_cpu or np.isfinite(c.numpy(force=True)).all() else None
 
 
 def transformed() -> bool:
@@ -68,12 +93,25 @@ def observed() -> bool:
     )
 
 
+def plain(tensor: Tensor) -> bool:
+    """Whether a tensor is just the numbers in its memory, with nothing for the dispatcher to resolve."""
+    return (
+        type(tensor) is Tensor
+        and torch._C._has_storage(tensor)
+        and not (tensor.is_meta or tensor.is_neg() or tensor._is_zerotensor() or tensor.is_nested)
+    )
+
+
 def merge_rows(tensor: Tensor | None, mapped: int | None, copies: int, rows: int, axis: int = 0) -> Tensor | None:
     """For vmap rules: `tensor` with its `mapped` axis (or copies of it) folded into its `rows` on `axis`."""
     if tensor is None:
         return None
     tensor = tensor.unsqueeze(axis) if mapped is None else tensor.movedim(mapped, axis)
     return tensor.expand(*tensor.shape[:axis], copies, rows, *tensor.shape[axis + 2 :]).flatten(axis, axis + 1)
+
+
+def _autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
 def _shapes(signal: Tensor, settings: Settings) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -90,7 +128,7 @@ def _fake(signal: Tensor, carry: Tensor | None, growth: Tensor | None, *rest: An
 
 def _compute(signal: Tensor, carry: Tensor | None, growth: Tensor | None, *rest: Any) -> tuple[Tensor, Tensor]:
     device, settings = signal.device, Settings(*rest)
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    if _autocasting(device):
         with torch.autocast(device.type, enabled=False):
             return _compute(signal, carry, growth, *rest)
     scheme, wide = SCHEMES[settings.method], working_dtype(signal.dtype)
@@ -104,6 +142,8 @@ def _compute(signal: Tensor, carry: Tensor | None, growth: Tensor | None, *rest:
     carried = settings.complete if settings.transposed else carry is not None
     irregular = None if growth is None else growth.numpy(force=True)
     plan = Plan(scheme, settings.order, source.shape[1], carried, settings.seen, irregular)
+    if not (signal.shape[3] if settings.transposed else settings.complete):
+        backend, plan = backends.route_last_state(backend, plan, carry_shape[0] * carry_shape[1])
     if settings.transposed:
         carry = signal.new_zeros(carry_shape, dtype=wide) if carry is None else carry
         first = backend.adjoint(plan, target, carry, source if signal.shape[3] else None)
@@ -118,7 +158,7 @@ def _compute(signal: Tensor, carry: Tensor | None, growth: Tensor | None, *rest:
 def _check_overflow(method: str, x: Tensor, carry: Tensor | None, states: Tensor, final: Tensor) -> None:
     # In the working precision an overflow stays in the state; in a narrower output it can pass.
     narrow = states.dtype != final.dtype and states.numel() > 0
-    if math.isfinite(final.sum()) and (not narrow or all(map(math.isfinite, states.aminmax()))):
+    if np.isfinite(final.numpy(force=True)).all() and (not narrow or all(map(math.isfinite, states.aminmax()))):
         return
     overflowed = ~(final.isfinite().all(2) & states.isfinite().all(3).all(1)) & x.isfinite().all(1)
     if carry is not None:
@@ -165,7 +205,16 @@ def _vmap(
     return (result.unflatten(axis, (copies, rows)), final.unflatten(0, (copies, rows))), (axis, 0)
 
 
-class _Recurrence(torch.autograd.Function):
+class _Eager(torch.autograd.Function):
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        _save(ctx, inputs, None)
+        return _compute(*inputs)
+
+
+class _Transformable(torch.autograd.Function):
     generate_vmap_rule = True
     setup_context = staticmethod(_save)
     backward = staticmethod(_backward)

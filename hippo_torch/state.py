@@ -113,6 +113,19 @@ class LegSState:
         self._span = None if span is None else torch.tensor(span, dtype=dtype, device="cpu").view(-1, 2)
 
 
+def concatenate(states: Sequence[LegSState]) -> LegSState:
+    """One state for the batches of `states`, which differ only in how far their streams have come, and await no slope."""
+    counts, spans = [], []
+    for state in states:
+        rows = len(state._carry)
+        counts.append(
+            (torch.tensor([state._seen], device="cpu") if state._count is None else state._count).expand(rows)
+        )
+        spans += [] if state._span is None else [state._span.expand(rows, 2)]
+    carry = torch.cat([state._carry for state in states])
+    return LegSState(states[0]._method, carry, None, torch.cat(counts), torch.cat(spans) if spans else None, None)
+
+
 def with_precision(carry: Tensor, dtype: torch.dtype) -> Tensor:
     """`carry` in `dtype`, with what the coefficients lose or gain moved to or from their remainder."""
     if carry.dtype == dtype:

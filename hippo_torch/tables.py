@@ -8,9 +8,9 @@ from torch import Tensor
 
 from hippo_torch import backends, cache, inputs, legendre, quadrature
 from hippo_torch.backends import dense
+from hippo_torch.backends.base import working_dtype
 from hippo_torch.backends.dense import chunked, summed
 from hippo_torch.functional import legs
-from hippo_torch.backends.base import working_dtype
 from hippo_torch.schemes import even_growth
 from hippo_torch.transitions import rounded, span_tables
 
@@ -29,7 +29,7 @@ def quadrature_weights(
     """``W`` (length, order), such that the last state of `length` evenly spaced samples is ``x @ W``."""
     length, order, dtype = inputs.whole_number("length", length, 1), inputs.order(order), inputs.float_dtype(dtype)
     scheme = inputs.scheme(method, order)
-    inputs.headroom(scheme, order, dtype)
+    inputs.headroom(scheme, order, dtype, length)
     _require_memory(
         f"the weights for length {length} and order {order}", length * order * dtype.itemsize, 40 // dtype.itemsize
     )

@@ -3,14 +3,14 @@
 import functools
 import importlib
 import warnings
-from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import torch
-from torch import Tensor
 
+from hippo_torch import threads  # noqa: F401  # imported now, so that it learns of every fork
 from hippo_torch.backends import dense
-from hippo_torch.backends.base import Backend
+from hippo_torch.backends.base import Backend, Plan
+from hippo_torch.backends.dense import summed
 from hippo_torch.schemes import SCHEMES, Scheme
 
 NAMES = ("auto", "dense", "numba", "triton")
@@ -33,10 +33,21 @@ def select(name: str, scheme: Scheme, order: int, device: torch.device) -> Backe
     return backend
 
 
-@functools.cache
-def direct_step(name: str, method: str) -> Callable[[str, int, Tensor, Tensor], tuple[Tensor, Tensor] | None] | None:
-    """The shortcut for a single step on the CPU, if the backend has one."""
-    return getattr(select(name, SCHEMES[method], 1, torch.device("cpu")), "step", None)
+def route_last_state(backend: Backend, plan: Plan, sequences: int) -> tuple[Backend, Plan]:
+    """Send a call for the last state alone to the quadrature weights, where they beat a kernel.
+
+    They do for many sequences; and for an explicit scheme, whose early growth they skip.
+    """
+    if (plan.scheme.explicit and plan.fresh) or (sequences >= summed.FEWEST_SEQUENCES and summed.serves_whole(plan)):
+        return dense, plan._replace(sweep=getattr(backend, "decay", plan.sweep))
+    return backend, plan
+
+
+@functools.lru_cache(256)
+def single_step(name: str, method: str, order: int, dtype: torch.dtype, shape: torch.Size, carry: torch.Size) -> Any:
+    """The backend's kernel for one step of CPU samples of `shape`, if it has one and the `carry` fits."""
+    build = getattr(select(name, SCHEMES[method], order, torch.device("cpu")), "SingleStep", None)
+    return build(method, order, dtype, shape) if build and shape.numel() and carry == (*shape, 2 * order + 1) else None
 
 
 @functools.cache

@@ -24,9 +24,15 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """
     bits = kept_bits(left.device) if left.dtype == torch.float32 else 24
     if bits == 24:
-        return left @ right
+        return _multiply(left, right)
     left_top, right_top = ((m.view(torch.int32) & -(1 << 24 - bits)).view(torch.float32) for m in (left, right))
-    return ((left - left_top) @ right).add_(left_top @ (right - right_top)).add_(left_top @ right_top)
+    rest = _multiply(left - left_top, right).add_(_multiply(left_top, right - right_top))
+    return rest.add_(_multiply(left_top, right_top))
+
+
+def _multiply(left: Tensor, right: Tensor) -> Tensor:
+    # Left to itself, matmul runs some stacks of rows as a batch of many small products.
+    return (left.flatten(0, 1) @ right).unflatten(0, left.shape[:2]) if left.ndim > right.ndim else left @ right
 
 
 def merged(changes: Tensor) -> list[Tensor]:

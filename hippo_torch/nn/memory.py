@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hippo_torch import functional, inputs, tables
+from hippo_torch import functional, inputs, stepping, tables
 from hippo_torch.inputs import Values
 from hippo_torch.state import LegSState
 from hippo_torch.tables import Device
@@ -63,7 +63,7 @@ class LegS(nn.Module):
 
         Returns the coefficients (batch, *channels, order) and the next state. None starts a stream.
         """
-        return functional.step(x, self.order, self.method, self.backend, state, time)
+        return stepping.step(x, self.order, self.method, self.backend, state, time)
 
     def transitions(
         self, steps: int, dtype: torch.dtype | None = None, device: Device = None

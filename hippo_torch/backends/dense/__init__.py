@@ -41,7 +41,8 @@ def check(order: int, device: torch.device) -> None:
 def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) -> Tensor:
     x = x.to(working_dtype(x.dtype))
     if states is None and summed.serves_whole(plan):
-        return summed.forward_whole(plan, x)
+        c = summed.whole(plan, x).view(len(x), -1, plan.order)
+        return torch.cat([c, torch.zeros_like(c), x[:, -1:].mT], -1)
     carry = zero_carry(x, plan.order) if carry is None else carry
     if not _closes_up(plan, x.dtype, states):
         return _forward(_engine(plan, states), plan, x, carry, states)

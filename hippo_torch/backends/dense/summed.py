@@ -30,14 +30,13 @@ def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Ten
 
 
 def serves_whole(plan: Plan) -> bool:
-    """Whether the call is a whole stream, short enough for `forward_whole`."""
+    """Whether the call is a whole stream, short enough for `whole`."""
     return plan.fresh and not plan.carried and plan.length <= longest(plan.order)
 
 
-def forward_whole(plan: Plan, x: Tensor) -> Tensor:
-    """The carry after a whole stream: the common call, with nothing spent beside its one product."""
-    c = product(x.mT, _tables(plan, x)[0][1:])
-    return torch.cat([c, torch.zeros_like(c), x[:, -1:].mT], -1)
+def whole(plan: Plan, x: Tensor) -> Tensor:
+    """The last state of each sequence of `x` (batch, length, channels), as (sequences, order)."""
+    return product(x.mT.reshape(-1, plan.length), _tables(plan, x)[0][1:])
 
 
 def table_bytes(length: int, order: int, dtype: torch.dtype) -> int:

@@ -9,10 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch import buffers, legendre
-from hippo_torch.backends import dense
+from hippo_torch import buffers, legendre, threads
 from hippo_torch.backends.base import Plan, working_dtype
-from hippo_torch.backends.numba import kernels, pool
+from hippo_torch.backends.numba import kernels, single
 from hippo_torch.backends.numba.simd import BLOCK, LANES
 from hippo_torch.schemes import SCHEMES, Array, Scheme
 
@@ -29,8 +28,6 @@ def check(order: int, device: torch.device) -> None:
 
 
 def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) -> Tensor:
-    if states is None and _by_weights(plan, x):
-        return dense.forward(plan._replace(sweep=_decay), x, carry, None)
     x = x.to(working_dtype(x.dtype))
     wide = states if states is None or states.dtype == x.dtype else buffers.empty(states.shape, x)
     samples = _array(x)
@@ -43,47 +40,39 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
 
 
 def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
-    if grad_states is None and _by_weights(plan, grad_x):
-        return dense.adjoint(plan._replace(sweep=_decay), grad_x, grad_carry, None)
     given = None if grad_states is None else _array(grad_states.to(grad_x.dtype))
     return torch.from_numpy(
         _run(plan.scheme, plan.growth(), _array(grad_x), _array(grad_carry.contiguous()), given, True)
     )
 
 
-def step(method: str, seen: int, x: Tensor, carry: Tensor) -> tuple[Tensor, Tensor] | None:
-    """One sample of an evenly spaced stream past step 0, with the least overhead that Python allows.
+class SingleStep:
+    """One sample of an evenly spaced stream that is past step 0, with as little overhead as Python allows."""
 
-    `x` has any shape and `carry` one axis more. Returns the coefficients and the new carry, or None
-    if they are not finite.
-    """
-    first = carry.numpy()
-    shape, sequences, order = first.shape, first.size // first.shape[-1], first.shape[-1] // 2
-    width, depth = _layout(order, sequences, 1)
-    work, index = kernels.scratch_sizes(depth, width, 1)
-    final = np.empty(shape, first.dtype)
-    flat = final.reshape(sequences, 1, -1)
-    growth = np.empty((1, 1))
-    growth[0, 0] = 1.0 / (seen - 1)
-    finite = _kernel(first.dtype)(
-        x.numpy().reshape(sequences, 1, 1),
-        first.reshape(sequences, 1, -1),
-        growth,
-        _RULES[method],
-        _no_states(first.dtype),
-        flat,
-        np.zeros(work, first.dtype),
-        np.empty(index, np.int64),
-        *(0, sequences, width, depth, False),
-    )
-    return (torch.from_numpy(final[..., :order].copy()), torch.from_numpy(final)) if finite else None
+    def __init__(self, method: str, order: int, dtype: torch.dtype, shape: torch.Size) -> None:
+        degrees = np.array([np.arange(1, order + 1), legendre.roots(order)], f"f{dtype.itemsize}")
+        signature = f"b1(i8, i8, i8, i8, i8, f{dtype.itemsize}[:,::1], f8[:,::1], f8, b1)"
+        self.kernel = _compiled(single.run, signature, owns_memory=True)
+        self.constants = shape.numel(), degrees, _RULES[method]
+        self.like_x, self.like_c = (torch.empty(size, dtype=dtype, device="cpu") for size in (shape, (*shape, order)))
+
+    def forward(self, seen: int, x: Tensor, carry: Tensor) -> tuple[Tensor, Tensor, bool]:
+        """The coefficients, the next carry, and whether they are finite."""
+        x, carry = x.contiguous(), carry.contiguous()
+        c, final = torch.empty_like(self.like_c), torch.empty_like(carry)
+        addresses = x.data_ptr(), carry.data_ptr(), c.data_ptr(), final.data_ptr()
+        return c, final, self.kernel(*addresses, *self.constants, 1.0 / (seen - 1), False)
+
+    def adjoint(self, seen: int, grad_c: Tensor, grad_carry: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of the sample and of the carry before it."""
+        grad_c, grad_carry = grad_c.contiguous(), grad_carry.contiguous()
+        grad_x, first = torch.empty_like(self.like_x), torch.empty_like(grad_carry)
+        addresses = grad_x.data_ptr(), grad_carry.data_ptr(), grad_c.data_ptr(), first.data_ptr()
+        self.kernel(*addresses, *self.constants, 1.0 / (seen - 1), True)
+        return grad_x, first
 
 
-def _by_weights(plan: Plan, x: Tensor) -> bool:
-    return x.shape[0] * x.shape[2] >= dense.summed.FEWEST_SEQUENCES and dense.summed.serves_whole(plan)
-
-
-def _decay(scheme: Scheme, order: int, growth: Array) -> Array:
+def decay(scheme: Scheme, order: int, growth: Array) -> Array:
     """`quadrature.decay`, by the kernel."""
     rows, length = growth.shape
     carry, result = np.zeros((rows, 1, 2 * order + 1)), np.empty((rows, 1 + length, 1, order))
@@ -97,23 +86,23 @@ def _array(tensor: Tensor) -> NDArray[Any]:
 
 
 @functools.cache
-def _no_states(dtype: np.dtype[Any]) -> NDArray[Any]:
-    return np.empty((0, 0, 0, 0), dtype)
+def _compiled(function: Any, signature: str, owns_memory: bool = False) -> Any:
+    """`function`, to be called past Numba's dispatcher, which would only check the types again."""
+    options = kernels.OPTIONS | {"nogil": True, "_nrt": owns_memory}
+    try:
+        dispatcher = numba.njit(signature, cache=True, **options)(function)
+    except (RuntimeError, OSError):  # no folder to cache in
+        dispatcher = numba.njit(signature, **options)(function)
+    return dispatcher.get_overload(dispatcher.signatures[0])
 
 
-@functools.cache
 def _kernel(dtype: np.dtype[Any]) -> Any:
-    """The kernel, compiled once for all layouts. Called past the dispatcher, which would only check types."""
+    """One compilation serves every layout and both directions."""
     real = f"f{dtype.itemsize}"
     arrays = (
         f"{real}[:,:,:], {real}[:,:,::1], f8[:,:], f8[:,::1], {real}[:,:,:,:], {real}[:,:,::1], {real}[::1], i8[::1]"
     )
-    signature = f"b1({arrays}, i8, i8, i8, i8, b1)"
-    try:
-        compiled = numba.njit(signature, nogil=True, cache=True, **kernels.OPTIONS)(kernels.run)
-    except (RuntimeError, OSError):  # no folder to cache in
-        compiled = numba.njit(signature, nogil=True, **kernels.OPTIONS)(kernels.run)
-    return compiled.get_overload(compiled.signatures[0])
+    return _compiled(kernels.run, f"void({arrays}, i8, i8, i8, i8, b1)")
 
 
 @functools.lru_cache(256)
@@ -136,14 +125,14 @@ def _run(
     width, depth = _layout(order, sequences, length)
     work, index = kernels.scratch_sizes(depth, width, length)
     tiles = -(-sequences // width)
-    threads = max(1, min(torch.get_num_threads(), tiles, sequences * length * order // _WORK_PER_THREAD))
-    jobs = 1 if threads == 1 else min(tiles, 8 * threads)
+    workers = max(1, min(torch.get_num_threads(), tiles, sequences * length * order // _WORK_PER_THREAD))
+    jobs = 1 if workers == 1 else min(tiles, 4 * workers)
     kernel, final = _kernel(x.dtype), np.empty(carry.shape, x.dtype)
-    arrays = x, carry, growth, _RULES[scheme.name], _no_states(x.dtype) if states is None else states, final
+    arrays = x, carry, growth, _RULES[scheme.name], np.empty((0, 0, 0, 0), x.dtype) if states is None else states, final
 
     def job(n: int) -> None:
         first, stop = tiles * n // jobs * width, min(sequences, tiles * (n + 1) // jobs * width)
         kernel(*arrays, np.zeros(work, x.dtype), np.empty(index, np.int64), first, stop, width, depth, backwards)
 
-    pool.share(job, jobs, threads)
+    threads.share(job, jobs, workers)
     return final

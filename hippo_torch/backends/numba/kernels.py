@@ -42,17 +42,17 @@ from hippo_torch.schemes import START
 SETTLE = 32
 TAPE = 2048  # (step, sequence) entries laid out at a time
 
-PLANES, TRACKS, FIELDS = 5, 6, 7
+PLANES, TRACKS, FIELDS = 5, 7, 7
 
 # No function here owns memory, so none needs Numba's reference counts.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
 _helper: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
 @_helper
 def _sweep(planes: Any, b: Any, s: Any, sigma: Any, at: int, size: int, backwards: bool) -> None:
     """One step in every lane."""
-    high, low, value, degrees, roots = planes
+    high, low, degrees, roots = planes
     b, s, chain = load(b, at), load(s, at), load(sigma, at)
     row, stride = (size - LANES, -LANES) if backwards else (0, LANES)
     for _ in range(size // LANES):
@@ -61,7 +61,6 @@ def _sweep(planes: Any, b: Any, s: Any, sigma: Any, at: int, size: int, backward
         change = (i * c + root * chain) * (1.0 / (1.0 + b * i))
         chain = chain + root * (c - b * change)
         store(low, row, load(low, row) - s * change)
-        store(value, row, c - s * change)
         row += stride
     store(sigma, at, chain)
 
@@ -77,11 +76,11 @@ def _settle(high: Any, low: Any, size: int) -> None:
 
 
 @_helper
-def _write(plane: Any, target: Any, offsets: Any, shift: int, counts: Any, depth: int, ahead: int) -> None:
-    """Copy the first ``counts[lane]`` values of each lane to ``target[offsets[lane] + shift :]``."""
+def _write(planes: Any, target: Any, offsets: Any, shift: int, counts: Any, depth: int, ahead: int) -> None:
+    """Copy the first ``counts[lane]`` values of each lane, summed over two planes, to ``target[offsets[lane] + shift :]``."""
     for group in range(0, LANES, BLOCK):
         for i in range(0, depth, BLOCK):
-            columns = load_columns(plane, i * LANES + group, LANES)
+            columns = load_columns(planes, i * LANES + group, LANES)
             for j in range(BLOCK):
                 if i + BLOCK <= counts[group + j]:
                     at = offsets[group + j] + shift + i
@@ -90,11 +89,11 @@ def _write(plane: Any, target: Any, offsets: Any, shift: int, counts: Any, depth
 
 
 @_helper
-def _write_ends(plane: Any, target: Any, offsets: Any, shift: int, counts: Any) -> None:
+def _write_ends(planes: Any, target: Any, offsets: Any, shift: int, counts: Any) -> None:
     """What `_write` leaves when the order is no multiple of `BLOCK`."""
     for lane in range(LANES):
         for i in range(counts[lane] - counts[lane] % BLOCK, counts[lane]):
-            target[offsets[lane] + shift + i] = plane[i * LANES + lane]
+            target[offsets[lane] + shift + i] = planes[0][i * LANES + lane] + planes[1][i * LANES + lane]
 
 
 @_helper
@@ -115,19 +114,30 @@ def _add(
                     store(square, j * BLOCK, load_repeated(square, BLOCK * BLOCK))  # a zero
                     for n in range(min(count, BLOCK)):
                         square[j * BLOCK + n] = source[at + n * stride]
-            columns = load_columns(square, 0, BLOCK)
+            columns = load_columns((square,), 0, BLOCK)
             for j in range(BLOCK):
                 at = (i + j) * LANES + group
                 store(plane, at, load_block(plane, at) + columns[j])
 
 
 @_helper
-def _numbers(rule: Any, growth: float) -> tuple[float, float, float, float]:
+def step_numbers(rule: Any, growth: float) -> tuple[float, float, float, float]:
     """``b, s, p, q``, from the scheme's rule as in `Scheme.numbers`."""
     left = 0.0 if growth == START or growth == np.inf else growth
     right = 1.0 if growth == np.inf else left / (1.0 + left)
     a, b = rule[0] * left + rule[1] * right, rule[2] * left + rule[3] * right
     return b, a + b, rule[4] * left + rule[5] * right, rule[6] * left + rule[7] * right
+
+
+@_helper
+def _lay_step(tape: Any, at: int, count: int, rule: Any, growth: float, backwards: bool) -> None:
+    """Put one step on `count` entries of the tape. Forwards, p and q come scaled to start sigma."""
+    b, s, p, q = step_numbers(rule, growth)
+    if s != 0 and not backwards:
+        p, q = -p / s, -q / s
+    for entry in range(at, at + count):
+        tape[0][entry], tape[1][entry], tape[2][entry], tape[3][entry] = b, s, p, q
+        tape[4][entry] = growth == START
 
 
 @_helper
@@ -138,8 +148,7 @@ def _clear(target: Any, start: int, count: int) -> None:
 
 def scratch_sizes(depth: int, width: int, length: int) -> tuple[int, int]:
     """The sizes of `work` and `index` for `run`."""
-    track = min(TAPE, length * width) + 2 * LANES
-    return (PLANES * depth + 6) * LANES + TRACKS * track, FIELDS * LANES
+    return (PLANES * depth + 6) * LANES + TRACKS * (min(TAPE, length * width) + 3 * LANES), FIELDS * LANES
 
 
 def run(
@@ -156,8 +165,8 @@ def run(
     width: int,
     depth: int,
     backwards: bool,
-) -> bool:
-    """Run the sequences ``first <= batch * channels + channel < stop``; say whether `final` is finite.
+) -> None:
+    """Run the sequences ``first <= batch * channels + channel < stop``.
 
     Forwards, `x` (batch, length, channels) and `carry` (batch, channels, 2 order + 1) are read, and
     `states` (batch, length, channels, order or 0) and `final` are written. Backwards, each array
@@ -172,13 +181,15 @@ def run(
     tick_stride = direction * time_stride
 
     at = -work.ctypes.data % 64 // x.itemsize
-    high, low, value = pointer(work, at), pointer(work, at + size), pointer(work, at + 2 * size)
+    high, low, zeros = pointer(work, at), pointer(work, at + size), pointer(work, at + 2 * size)
     degrees, roots = pointer(work, at + 3 * size), pointer(work, at + 4 * size)
     at += PLANES * size
     leading, square = pointer(work, at), pointer(work, at + LANES)
-    at, track = at + 4 * LANES, min(TAPE, length * width) + 2 * LANES
-    b, s, sigma = pointer(work, at), pointer(work, at + track), pointer(work, at + 2 * track)
-    p, q, opening = pointer(work, at + 3 * track), pointer(work, at + 4 * track), pointer(work, at + 5 * track)
+    at, track = at + 5 * LANES, min(TAPE, length * width) + 3 * LANES
+    b, s, p = pointer(work, at), pointer(work, at + track), pointer(work, at + 2 * track)
+    q, opens = pointer(work, at + 3 * track), pointer(work, at + 4 * track)
+    sigma, f = pointer(work, at + 5 * track), pointer(work, at + 6 * track)
+    tape, numbers, shared = (b, s, p, q, opens), pointer(rule, 0), len(growth) == 1
     rows, columns, lags = pointer(index, 0), pointer(index, LANES), pointer(index, 2 * LANES)
     in_carry, in_states = pointer(index, 3 * LANES), pointer(index, 4 * LANES)
     counts, due = pointer(index, 5 * LANES), pointer(index, 6 * LANES)
@@ -193,7 +204,6 @@ def run(
             for at in range(i * LANES + place * width, i * LANES + (place + 1) * width):
                 degrees[at], roots[at] = degree, root
 
-    finite = True
     for start in range(first, stop, width):
         members = min(width, stop - start)
         for lane in range(LANES):
@@ -216,23 +226,22 @@ def run(
 
         for done in range(0, length, TAPE // width):
             steps = min(TAPE // width, length - done)
-            _clear(b, 0, TRACKS * track)
-            for n in range(steps):
-                k = origin + direction * (done + n)
+            begin = origin + direction * done
+            _clear(b, -LANES, TRACKS * track)
+            for m in range(1 if shared else members):
+                clock = 0 if shared else rows[m]
+                for n in range(steps):
+                    step = growth[clock, begin + direction * n]
+                    _lay_step(tape, pad + n * width + m, members if shared else 1, numbers, step, backwards)
+            if not backwards:
                 for m in range(members):
-                    if m == 0 or len(growth) > 1:
-                        step = growth[rows[m] if len(growth) > 1 else 0, k]
-                        numbers = _numbers(pointer(rule, 0), step)
-                        scale = -1.0 / numbers[1] if numbers[1] else 0.0
-                    at, latest = pad + n * width + m, (start + m + 1) * carry.shape[2] - 1
-                    b[at], s[at] = numbers[0], numbers[1]
-                    if backwards:
-                        p[at], q[at] = numbers[2], numbers[3]
-                    else:
-                        sample = x[rows[m], k, columns[m]]
-                        sigma[at] = scale * (numbers[2] * ended[latest] + numbers[3] * sample)
-                        opening[at] = sample if step == START else 0.0
-                        ended[latest] = sample
+                    f[pad - width + m] = final[rows[m], columns[m], 2 * order]
+                    samples = x[rows[m], begin : begin + steps, columns[m]]
+                    for n in range(steps):
+                        f[pad + n * width + m] = samples[n]
+                    final[rows[m], columns[m], 2 * order] = samples[-1]
+                for at in range(pad, pad + steps * width):
+                    sigma[at] = p[at] * f[at - width] + q[at] * f[at]
 
             for tick in range(steps + segments - 1):
                 at, shift = tick * width, (done + tick) * tick_stride
@@ -242,29 +251,26 @@ def run(
                 if backwards:
                     if states.shape[3]:
                         _add(low, history, in_states, shift, due, depth, 2 * tick_stride, order_stride, square)
-                    store(opening, at, load(high, 0) + load(low, 0))
+                    store(f, at, load(high, 0) + load(low, 0))
                 else:
-                    store(low, 0, load(low, 0) + load(leading, 0) * load(opening, at))
-                _sweep((high, low, value, degrees, roots), b, s, sigma, at, size, backwards)
+                    store(low, 0, load(low, 0) + load(leading, 0) * load(opens, at) * load(f, at))
+                _sweep((high, low, degrees, roots), b, s, sigma, at, size, backwards)
                 if states.shape[3] and not backwards:
-                    _write(value, history, in_states, shift, due, depth, 2 * tick_stride)
+                    _write((high, low), history, in_states, shift, due, depth, 2 * tick_stride)
                     if order % BLOCK:
-                        _write_ends(value, history, in_states, shift, due)
+                        _write_ends((high, low), history, in_states, shift, due)
                 if tick % SETTLE == SETTLE - 1 or tick == steps + segments - 2:
                     _settle(high, low, size)
 
             for m in range(members if backwards else 0):
-                latest = (start + m + 1) * carry.shape[2] - 1
+                owed, gradients = final[rows[m], columns[m], 2 * order], x[rows[m], :, columns[m]]
                 for n in range(steps):
-                    at, k = pad + n * width + m, origin - done - n
-                    opens = growth[rows[m] if len(growth) > 1 else 0, k] == START
-                    x[rows[m], k, columns[m]] = ended[latest] + (opening[at] if opens else q[at] * sigma[at])
-                    ended[latest] = p[at] * sigma[at]
+                    at = pad + n * width + m
+                    gradients[begin - n] = owed + q[at] * sigma[at] + opens[at] * f[at]
+                    owed = p[at] * sigma[at]
+                final[rows[m], columns[m], 2 * order] = owed
 
         for half in range(2):
-            plane = low if half and not backwards else high
-            _write(plane, ended, in_carry, half * order, counts, depth, 0)
-            _write_ends(plane, ended, in_carry, half * order, counts)
-        for at in range(size):
-            finite &= np.isfinite(high[at])
-    return finite
+            planes = low if half and not backwards else high, zeros
+            _write(planes, ended, in_carry, half * order, counts, depth, 0)
+            _write_ends(planes, ended, in_carry, half * order, counts)

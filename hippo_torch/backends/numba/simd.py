@@ -4,6 +4,7 @@ Everything here is generic LLVM vector code, which LLVM maps to AVX, NEON or sca
 machine has. Memory is reached through a pointer and an offset in elements, unchecked.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -59,6 +60,16 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.intp), emit
 
 
+@intrinsic
+def pointer_at(_: Any, address: Any, like: Any) -> Any:
+    """A pointer, from an address, to numbers of the dtype of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like.dtype)(types.intp, like), emit
+
+
 def _loader(lanes: int, distinct: int) -> Any:
     @intrinsic
     def load(_: Any, source: Any, offset: Any) -> Any:
@@ -98,9 +109,9 @@ def prefetch(_: Any, source: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def load_columns(_: Any, source: Any, offset: Any, stride: Any) -> Any:
-    """The columns, as a tuple of vectors, of the `BLOCK`-sided square whose rows are `stride` apart."""
-    column = Vector(source.dtype, BLOCK)
+def load_columns(_: Any, sources: Any, offset: Any, stride: Any) -> Any:
+    """The columns of a `BLOCK`-sided square with rows `stride` apart, summed over a tuple of `sources`."""
+    column = Vector(sources[0].dtype, BLOCK)
     # Each round pairs rows and interleaves them in runs of 1, 2 and then 4 lanes.
     rounds = [
         ([(0, 1), (2, 3), (4, 5), (6, 7)], (0, 8, 1, 9, 4, 12, 5, 13), 2),
@@ -109,9 +120,12 @@ def load_columns(_: Any, source: Any, offset: Any, stride: Any) -> Any:
     ]
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start, offset, stride = arguments
-        rows = [builder.add(offset, builder.mul(stride, stride.type(row))) for row in range(BLOCK)]
-        values = [builder.load(_vector_at(context, builder, (start, row), column), align=1) for row in rows]
+        starts, offset, stride = cgutils.unpack_tuple(builder, arguments[0]), *arguments[1:]
+        values = []
+        for row in range(BLOCK):
+            at = builder.add(offset, builder.mul(stride, stride.type(row)))
+            terms = [builder.load(_vector_at(context, builder, (start, at), column), align=1) for start in starts]
+            values.append(functools.reduce(builder.fadd, terms))
         for pairs, lanes, upper in rounds:
             values = [
                 _shuffle(builder, values[first], values[second], [lane + shift for lane in lanes])
@@ -120,7 +134,7 @@ def load_columns(_: Any, source: Any, offset: Any, stride: Any) -> Any:
             ]
         return context.make_tuple(builder, signature.return_type, values[::2] + values[1::2])
 
-    return types.UniTuple(column, BLOCK)(source, types.intp, types.intp), emit
+    return types.UniTuple(column, BLOCK)(sources, types.intp, types.intp), emit
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:

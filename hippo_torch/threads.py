@@ -1,0 +1,87 @@
+"""Threads for kernels that release the GIL.
+
+After each of its operations, torch's OpenMP workers spin for some milliseconds, and would take the
+cores from any threads of ours. So where its runtime can be reached, the work runs on those very
+workers. Elsewhere, and after a fork, which OpenMP does not survive, it runs on plain threads.
+Numba's `parallel=True` is no option: it can change torch's thread count and kill forked workers.
+"""
+
+import ctypes
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def _find_openmp() -> Any:
+    """`GOMP_parallel` of the runtime that torch is linked to. GNU's, LLVM's and Intel's all have it."""
+    try:
+        prototype = ctypes.CFUNCTYPE(None, _TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+        return prototype(("GOMP_parallel", ctypes.CDLL(torch._C.__file__)))
+    except (OSError, AttributeError):
+        return None
+
+
+def _new_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "hippo_torch")  # its threads start on demand
+
+
+def _after_fork() -> None:
+    global _openmp, _pool
+    _openmp, _pool = None, _new_pool()
+
+
+_openmp, _pool = _find_openmp(), _new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def share(work: Callable[[int], object], jobs: int, threads: int) -> None:
+    """Call ``work(0) ... work(jobs - 1)`` on at most `threads` threads, the caller's among them."""
+    if threads == 1:
+        for job in range(jobs):
+            work(job)
+        return
+    # Each thread has a stretch of its own, and then helps with the others' from their far ends.
+    stretches = [deque(range(jobs * n // threads, jobs * (n + 1) // threads)) for n in range(threads)]
+    turns, errors = itertools.count(), []
+
+    def drain(_: object = None) -> None:
+        try:
+            own = next(turns)
+            for other in range(threads):
+                stretch = stretches[(own + other) % threads]
+                while not errors and (job := _take(stretch, far_end=other > 0)) is not None:
+                    work(job)
+        except BaseException as error:  # it cannot pass through OpenMP
+            errors.append(error)
+
+    if _openmp is not None:
+        _openmp(_TASK(drain), None, threads, 0)
+    else:
+        helpers = []
+        with suppress(RuntimeError):  # no new threads once the interpreter is exiting
+            for _ in range(1, threads):
+                helpers.append(_pool.submit(drain))
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if errors:
+        raise errors[0]
+    if any(stretches):  # an interrupt that arrives before `drain` begins is swallowed by ctypes
+        raise KeyboardInterrupt
+
+
+def _take(stretch: deque[int], far_end: bool) -> int | None:
+    try:
+        return stretch.pop() if far_end else stretch.popleft()
+    except IndexError:
+        return None
