@@ -1,0 +1,1 @@
+"""Speed and memory of hippo_torch beside baselines. Run `python -m benchmarks --help`."""
