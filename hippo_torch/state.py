@@ -114,7 +114,7 @@ class LegSState:
 
 
 def concatenate(states: Sequence[LegSState]) -> LegSState:
-    """One state for the batches of `states`, which differ only in how far their streams have come, and await no slope."""
+    """One state for the batches of `states`, which differ only in how far they have come, and await no slope."""
     counts, spans = [], []
     for state in states:
         rows = len(state._carry)

@@ -77,7 +77,7 @@ def _settle(high: Any, low: Any, size: int) -> None:
 
 @_helper
 def _write(planes: Any, target: Any, offsets: Any, shift: int, counts: Any, depth: int, ahead: int) -> None:
-    """Copy the first ``counts[lane]`` values of each lane, summed over two planes, to ``target[offsets[lane] + shift :]``."""
+    """Copy ``counts[lane]`` values of each lane, summed over two planes, to ``target[offsets[lane] + shift :]``."""
     for group in range(0, LANES, BLOCK):
         for i in range(0, depth, BLOCK):
             columns = load_columns(planes, i * LANES + group, LANES)

@@ -1,0 +1,160 @@
+"""The four-number recurrence and its adjoint, fused, in O(order) per step.
+
+With ``s = a + b = p + q`` and ``e_i = 1 / (1 + b i)``, one step is
+
+    sigma_1     = -(p f + q f') / s
+    sigma_(i+1) = (1 - b B_i^2 e_i) sigma_i + B_i e_i c_i
+    c_i        -= s e_i (i c_i + B_i sigma_i)
+
+The middle line chains affine maps, so it is an associative scan over ``i``. The adjoint is the same
+step with ``i`` and time both running backwards and sigma started at zero; the sigma that comes out,
+times ``p`` and ``q``, is the gradient of the step's two samples.
+
+Layout. One program runs one chunk of time of one sequence, with a coefficient in each of `LANES`
+lanes, held in registers as a compensated sum ``high + low``. Lanes past the order have
+``i = B_i = 0``, and pass sigma on. `carry` and `final` are (chunks, sequences, 2 order + 1), and
+`growth` is (1 or batch, length), or None for an even clock. Every offset is 64-bit.
+"""
+
+# mypy: disable-error-code="no-untyped-def"
+# Triton reads annotations as the types of arguments, so only constants have them.
+
+import triton
+import triton.language as tl
+
+from hippo_torch import schemes
+
+START = tl.constexpr(schemes.START)
+INFINITY = tl.constexpr(float("inf"))
+
+
+@triton.jit
+def compose(gain, shift, early_gain, early_shift, next_gain, next_shift, next_early_gain, next_early_shift):
+    """Join two runs of maps ``sigma -> gain sigma + shift``; ``early`` is a run without its last map."""
+    return (
+        gain * next_gain,
+        shift * next_gain + next_shift,
+        gain * next_early_gain,
+        shift * next_early_gain + next_early_shift,
+    )
+
+
+@triton.jit
+def _step(high, low, degree, root, b, s, sigma):
+    """The state after a step, and in each lane the sigma that leaves it if none came in."""
+    c, e = high + low, 1.0 / (1.0 + b * degree)
+    nothing = tl.zeros_like(c)
+    maps = 1.0 - b * root * root * e, root * e * c, nothing + 1.0, nothing
+    _, leaving, gain, shift = tl.associative_scan(maps, 0, compose)
+    rest = low - s * e * (degree * c + root * (gain * sigma + shift))
+    after = high + rest
+    moved = after - high
+    return after, (high - (after - moved)) + (rest - moved), leaving
+
+
+@triton.jit
+def _growth(growth, offset, position, due, real: tl.constexpr):
+    """The growth at one sample: from the table, or from its `position` on an even clock."""
+    if growth is None:
+        later = 1.0 / tl.maximum(position - 1, 1).to(real)
+        return tl.where(position == 0, START, tl.where(position == 1, INFINITY, later))
+    else:
+        return tl.load(growth + offset, due, 0.0)
+
+
+@triton.jit(do_not_specialize=["seen", "length", "size", "sequences", "channels"])
+def run(
+    x,
+    states,
+    carry,
+    final,
+    growth,
+    x_row,
+    x_time,
+    x_channel,
+    states_row,
+    states_time,
+    states_channel,
+    states_order,
+    carry_chunk,
+    growth_row,
+    seen,
+    length,
+    size,
+    sequences,
+    channels,
+    order,
+    B_L: tl.constexpr,
+    B_R: tl.constexpr,
+    P_L: tl.constexpr,
+    P_R: tl.constexpr,
+    Q_L: tl.constexpr,
+    Q_R: tl.constexpr,
+    LANES: tl.constexpr,
+    BACKWARDS: tl.constexpr,
+):
+    """Run each chunk of `size` samples from its own `carry`; `B_L ... Q_R` are the scheme's rule.
+
+    Forwards, `x` and `carry` are read, and `states` (or None) and `final` written. `BACKWARDS`, all
+    hold gradients: `states` and `carry` are read, and `x` and `final` written. The last slot of
+    `final` is then what the chunk owes to the sample before it.
+    """
+    real: tl.constexpr = final.dtype.element_ty
+    program = tl.program_id(0).to(tl.int64)
+    chunk, sequence = program // sequences, program % sequences
+    row, channel, start = sequence // channels, sequence % channels, chunk * size
+    steps = tl.minimum(size, length - start)
+    direction: tl.constexpr = -1 if BACKWARDS else 1
+    k = start + steps - 1 if BACKWARDS else start
+
+    i = LANES - 1 - tl.arange(0, LANES) if BACKWARDS else tl.arange(0, LANES)
+    live = i < order
+    degree = tl.where(live, i + 1, 0).to(real)
+    root = tl.sqrt(tl.where(live, 2 * i + 1, 0).to(tl.float64)).to(real)
+
+    x += row * x_row + channel * x_channel
+    carry += chunk * carry_chunk + sequence * (2 * order + 1)
+    final += program * (2 * order + 1)
+    if states is not None:
+        states += row * states_row + channel * states_channel + i.to(tl.int64) * states_order
+    high = tl.load(carry + i, live, 0.0)
+    # What a step reads is loaded a step ahead, off the serial chain.
+    coming_growth = _growth(growth, row * growth_row + k, seen + k, steps > 0, real)
+    if BACKWARDS:
+        low = tl.zeros_like(high)
+        owed = low + tl.load(carry + 2 * order, start + steps == length, 0.0)
+        if states is not None:
+            coming = tl.load(states + k * states_time, live, 0.0).to(real)
+    else:
+        low = tl.load(carry + order + i, live, 0.0)
+        f = tl.where(start > 0, tl.load(x + (k - 1) * x_time, start > 0, 0.0).to(real), tl.load(carry + 2 * order))
+        coming = tl.load(x + k * x_time).to(real)
+
+    for n in range(steps):
+        step, following, more = coming_growth, k + direction, n + 1 < steps
+        coming_growth = _growth(growth, row * growth_row + following, seen + following, more, real)
+        left = tl.where((step == START) | (step == INFINITY), 0.0, step)
+        right = tl.where(step == INFINITY, 1.0, left / (1.0 + left))
+        b, p, q = B_L * left + B_R * right, P_L * left + P_R * right, Q_L * left + Q_R * right
+        if BACKWARDS:
+            if states is not None:
+                low += coming
+                coming = tl.load(states + following * states_time, i < tl.where(more, order, 0), 0.0).to(real)
+            high, low, sigma = _step(high, low, degree, root, b, p + q, 0.0)
+            opening = tl.where(step == START, high + low, 0.0)
+            tl.store(x + k * x_time + 0 * i, owed + q * sigma + opening, i == 0)
+            owed = p * sigma
+        else:
+            sample = coming
+            coming = tl.load(x + following * x_time, more, 0.0).to(real)
+            sigma = -(p * f + q * sample) / tl.where(p + q == 0, 1.0, p + q)
+            low += tl.where(i == 0, tl.where(step == START, sample, 0.0), 0.0)
+            high, low, _ = _step(high, low, degree, root, b, p + q, sigma)
+            if states is not None:
+                tl.store(states + k * states_time, high.to(states.dtype.element_ty), live)
+            f = sample
+        k = following
+
+    tl.store(final + i, high, live)
+    tl.store(final + order + i, high if BACKWARDS else low, live)
+    tl.store(final + 2 * order + 0 * i, owed if BACKWARDS else f, i == 0)
