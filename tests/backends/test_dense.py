@@ -1,0 +1,73 @@
+"""What `dense` would cost and do on an accelerator, shown without one."""
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+from benchmarks.operations import Recorder, record
+from hippo_torch import cache, legs
+from hippo_torch.backends import products
+from tests.support import METHODS, assert_close, check_both_ways, expected, uneven
+
+
+@pytest.mark.filterwarnings("ignore:forward_euler at order")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_warm_call_launches_few_operations(method, budget):
+    short, long = (record(method, length, 64, True) for length in (1024, 4096))
+    for before, after in zip(short, long, strict=True):
+        assert 0 < len(after.launches) <= min(600, 2 * len(before.launches))
+    assert all(len(part.launches) <= 12 for part in record(method, 4096, 64, False))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_warm_even_call_stays_on_the_device_in_float32(method, sequences):
+    # The meta device holds no numbers, so any synchronization would raise.
+    for part in record(method, 300, 8, sequences):
+        assert part.seen == {("meta", torch.float32)}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("options", [{}, {"times": uneven(9)}, {"times": uneven(2, 9)}, {"lengths": [4, 9]}])
+def test_nothing_needs_float64_on_the_device(method, sequences, options, budget):
+    x = torch.empty(2, 9, device="meta", requires_grad=True)
+    with Recorder() as recorder:
+        legs(x, 4, method, return_sequences=sequences, **options).sum().backward()
+    assert ("meta", torch.float32) in recorder.seen
+    assert ("meta", torch.float64) not in recorder.seen
+
+
+def test_tables_are_built_once_for_each_device_and_dtype(budget):
+    def run():
+        for device in "cpu", "meta":
+            for dtype in torch.float32, torch.float64:
+                with Recorder():
+                    legs(torch.zeros(2, 100, device=device, dtype=dtype), 4, "foh")
+        return {key: id(entry) for key, entry in cache._entries.items()}
+
+    first = run()
+    assert len(first) == 4
+    assert run() == first
+
+
+def test_fake_cuda_input_keeps_its_device(sequences):
+    with FakeTensorMode():
+        c, state = legs(torch.empty(2, 9, device="cuda:0"), 4, return_sequences=sequences, return_state=True)
+    assert c.device == state._carry.device == torch.device("cuda:0")
+    assert c.shape == ((2, 9, 4) if sequences else (2, 4))
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_tf32_costs_no_accuracy(method, sequences, monkeypatch):
+    def cut(matrix):
+        return (matrix.view(torch.int32) & -(1 << 13)).view(torch.float32) if matrix.dtype == torch.float32 else matrix
+
+    multiply, x = products._multiply, torch.randn(16, 500, requires_grad=True)
+    monkeypatch.setattr(products, "_multiply", lambda left, right: multiply(cut(left), cut(right)))
+    with pytest.raises(AssertionError, match="off by"):  # the emulation bites
+        assert_close(legs(x, 32, method, backend="dense"), expected(x, 32, method))
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    torch.set_float32_matmul_precision("high")
+    try:
+        check_both_ways(legs(x, 32, method, backend="dense", return_sequences=sequences), x, method)
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -1,0 +1,73 @@
+"""What is the Triton backend's own. The shared tests run on it too."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+from hippo_torch import legs
+from tests.support import FOUR_NUMBER, TRITON_DEVICES, check_both_ways, python, uneven
+
+backend = pytest.importorskip("hippo_torch.backends.triton")
+
+
+@pytest.fixture(params=TRITON_DEVICES)
+def device(request):
+    return request.param
+
+
+def test_the_scans_combine_is_associative():
+    first, second, third = np.random.default_rng(0).normal(size=(3, 4, 100))
+    compose = backend.kernels.compose.fn
+    np.testing.assert_allclose(compose(*compose(*first, *second), *third), compose(*first, *compose(*second, *third)))
+
+
+@pytest.mark.parametrize("order", [33, 1024])
+def test_high_orders(device, order):
+    x = torch.randn(1, 3, device=device, requires_grad=True)
+    check_both_ways(legs(x, order, backend="triton"), x, "bilinear")
+
+
+@pytest.mark.parametrize("clock", ["even", "resumed", "ragged"])
+@pytest.mark.parametrize("method", FOUR_NUMBER)
+def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, monkeypatch, budget):
+    monkeypatch.setattr(backend, "_slots", lambda device: 1000)
+    monkeypatch.setattr(backend, "_SHORTEST_CHUNK", 2)
+    monkeypatch.setattr(backend, "scan", scan := mock.Mock(wraps=backend.scan))
+    x = torch.randn(2, 11, device=device, requires_grad=True)
+    options = {"backend": "triton", "return_sequences": sequences}
+    times, mask = (uneven(2, 11), torch.rand(2, 11) < 0.7) if clock == "ragged" else (None, None)
+    if clock == "resumed":
+        head, state = legs(x[:, :2], 2, method, return_state=True, **options)
+        c = legs(x[:, 2:], 2, method, state=state, **options)
+        c = torch.cat([head, c], 1) if sequences else c
+    else:
+        c = legs(x, 2, method, times=times, mask=mask, **options)
+    check_both_ways(c, x, method, times, mask)
+    by_weights = (method, sequences, clock) == ("forward_euler", False, "even")
+    assert scan.call_count == (0 if by_weights else 2)
+
+
+def test_it_launches_on_the_inputs_own_device(monkeypatch):
+    x = mock.Mock(is_cuda=True, device=torch.device("cuda:1"), shape=(1, 3, 1), stride=lambda: (3, 1, 1))
+    calls = mock.MagicMock()
+    monkeypatch.setattr(torch.cuda, "device", calls.device)
+    monkeypatch.setattr(backend.kernels, "run", calls.run)
+    plan = mock.Mock(rows=1, order=2, scheme=mock.Mock(rule=[]))
+    backend._launch(plan, None, 3, x, None, torch.zeros(1, 1, 1, 5), False)
+    calls.device.assert_called_once_with(x.device)
+    names = [call[0] for call in calls.mock_calls]
+    assert names.index("device().__enter__") < names.index("run.__getitem__()") < names.index("device().__exit__")
+
+
+def test_it_compiles_for_three_gpus_without_spills(tmp_path):
+    arguments = "-m", "benchmarks.registers", "--orders", 64, "--calls", "float32", "bfloat16, times"
+    _, header, *rows = python(*arguments, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path)).splitlines()
+    assert header.split()[2:] == ["sm_80", "sm_90", "gfx942"]
+    assert [row.count("/ 0") for row in rows] == [6, 6]
+
+
+def test_a_device_that_it_cannot_serve_is_refused():
+    with pytest.raises(ValueError, match="backend 'triton' needs a CUDA or ROCm device"):
+        backend.check(4, torch.device("mps"))

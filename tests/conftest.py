@@ -1,0 +1,55 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import hippo_torch
+from tests.support import DEVICES, PATHS
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # read when the backend is first used
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=12, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=PATHS, ids=str)
+def path(request):
+    """Each scheme, on each backend that serves it, on each device present."""
+    return request.param
+
+
+@pytest.fixture(params=[path for path in PATHS if not path.interpreted], ids=str)
+def fast_path(request):
+    """The same, without Triton's interpreter, which takes milliseconds for each step."""
+    return request.param
+
+
+@pytest.fixture(params=[True, False], ids=["all", "last"])
+def sequences(request):
+    return request.param
+
+
+@pytest.fixture
+def budget():
+    """`set_table_budget`, from an empty cache, and undone afterwards."""
+    before = hippo_torch.table_memory().budget
+    hippo_torch.set_table_budget(0)
+    hippo_torch.set_table_budget(before)
+    yield hippo_torch.set_table_budget
+    hippo_torch.set_table_budget(before)

@@ -1,0 +1,85 @@
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from hippo_torch import LegS, legs, set_table_budget
+from tests.support import METHODS, assert_close, expected
+
+X = torch.ones(2, 5)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: LegS(4, "tustin"), ValueError, "method must be one of " + ", ".join(METHODS)),
+        (lambda: LegS(0), ValueError, "order must be at least 1"),
+        (lambda: LegS(4097), ValueError, "order must be at most 4096"),
+        (lambda: LegS(4.0), TypeError, "order must be an integer"),
+        (lambda: LegS(True), TypeError, "order must be an integer"),
+        (lambda: LegS(4, backend="cuda"), ValueError, "backend must be one of"),
+        (lambda: LegS(4, "foh", backend="numba"), ValueError, "backend 'numba' cannot run method 'foh'"),
+        (lambda: LegS(4, "zoh", backend="triton"), ValueError, "backend 'triton' cannot run method 'zoh'"),
+        (lambda: legs(torch.tensor(1.0), 4), ValueError, "x must have a length axis"),
+        (lambda: legs(X.cfloat(), 4), TypeError, "complex x is not supported"),
+        (lambda: legs(X.numpy(), 4), TypeError, "x must be a torch.Tensor"),
+        (lambda: legs(X.to_sparse(), 4), TypeError, "dense tensor"),
+        (lambda: legs(X, 4, state=X), TypeError, "state must be a LegSState"),
+        (lambda: legs(X, 4, times=[0, 1]), ValueError, r"times must have shape \(5,\) or \(2, 5\)"),
+        (lambda: legs(X, 4, times="now"), TypeError, "times must be a tensor or an array"),
+        (lambda: legs(X, 4, mask=X), TypeError, "mask must be boolean"),
+        (lambda: legs(X, 4, mask=X.T.bool()), ValueError, r"mask must have shape \(2, 5\)"),
+        (lambda: legs(X, 4, lengths=[1, 6]), ValueError, "lengths must lie between"),
+        (lambda: legs(X, 4, lengths=[-1, 5]), ValueError, "lengths must lie between"),
+        (lambda: legs(X, 4, lengths=[1.5, 2]), TypeError, "lengths must be integers"),
+        (lambda: legs(X, 4, lengths=[1]), ValueError, r"lengths must have shape \(2,\)"),
+        (lambda: legs(X, 4, initial_slope=[1, 2, 3]), ValueError, "initial_slope must broadcast"),
+        (lambda: LegS(4).step(X, time=[1, 2, 3]), ValueError, "time must be a scalar"),
+        (lambda: set_table_budget(-1), ValueError, "must not be negative"),
+    ],
+)
+def test_bad_input_names_its_cause(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int64])
+def test_integers_become_the_default_float(dtype):
+    x = torch.tensor([[1, 0, 1, 1]], dtype=dtype)
+    c = legs(x, np.int64(3))
+    assert c.dtype == torch.float32
+    assert_close(c, expected(x, 3, "bilinear"))
+
+
+@pytest.mark.parametrize("shape", [(0, 5), (2, 0), (2, 5, 0), (0, 0, 3)])
+def test_empty_input_gives_an_empty_result(path, sequences, shape):
+    x = path.noise(*shape, grad=True)
+    c = path.layer(4, sequences)(x)
+    assert torch.equal(c, c.new_zeros((*shape, 4) if sequences else (shape[0], *shape[2:], 4)))
+    assert torch.autograd.grad(c.sum(), x)[0].shape == shape
+
+
+def test_forward_euler_warns_above_order_8():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        LegS(8, "forward_euler")
+    with pytest.warns(RuntimeWarning, match="forward_euler at order 9 can grow"):
+        LegS(9, "forward_euler")
+
+
+@pytest.mark.filterwarnings("ignore:forward_euler at order")
+@pytest.mark.parametrize(("dtype", "largest"), [(torch.float16, 8), (torch.float32, 52), (torch.float64, 405)])
+def test_forward_euler_is_refused_where_it_would_overflow(dtype, largest):
+    x = torch.rand(3, 900).to(dtype)
+    assert legs(x, largest, "forward_euler").isfinite().all()
+    with pytest.raises(ValueError, match=f"would overflow {dtype}"):
+        legs(x, largest + 2, "forward_euler")
+
+
+@pytest.mark.parametrize("backend", ["dense", "numba"])
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 1e37), (torch.float16, 1e4)])
+def test_overflow_on_finite_input_is_announced(backend, dtype, scale):
+    x = torch.tensor([1, -1] * 8, dtype=dtype) * scale
+    with pytest.raises(OverflowError, match="on finite input"):
+        legs(x, 8, "forward_euler", backend=backend)

@@ -1,0 +1,201 @@
+"""Streams, and the state that carries them."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+from hippo_torch import LegS, LegSState, legs, table_memory
+from hippo_torch.state import FORMAT_VERSION
+from tests.support import array, assert_close, check_both_ways, expected, expected_gradient, uneven
+
+
+def in_chunks(layer, x, sizes, times=None):
+    state, outputs = None, []
+    stamps = [None] * len(sizes) if times is None else times.split(sizes, -1)
+    for chunk, stamp in zip(x.split(sizes, 1), stamps, strict=True):
+        c, state = layer(chunk, state, stamp, return_state=True)
+        outputs.append(c)
+    return torch.cat(outputs, 1) if layer.return_sequences else outputs[-1], state
+
+
+def check_late_gradient(output, x, method, times=None):
+    cotangent = torch.randn_like(output)
+    if output.ndim > x.ndim:
+        cotangent[:, :-1] = 0  # all that reaches early samples has come through the carry
+    assert_close(torch.autograd.grad(output, x, cotangent)[0], expected_gradient(x, cotangent, method, times))
+
+
+@pytest.mark.parametrize("timed", [False, True])
+@pytest.mark.parametrize("sizes", [[0, 1, 0, 2, 3, 1, 0], [2, 1, 4]], ids=str)
+def test_chunks_equal_one_call(path, sequences, sizes, timed):
+    x, times = path.noise(2, 7, grad=True), uneven(2, 7) if timed else None
+    c, state = in_chunks(path.layer(4, sequences), x, sizes, times)
+    assert_close(c, expected(x, 4, path.method, sequences, times))
+    assert_close(state.coefficients, expected(x, 4, path.method, False, times))
+    check_late_gradient(c, x, path.method, times)
+
+
+@pytest.mark.parametrize("batch", [1, 35])
+def test_long_chunks_equal_one_call(fast_path, sequences, batch):
+    x = fast_path.noise(batch, 150, grad=True)
+    check_both_ways(in_chunks(fast_path.layer(6, sequences), x, [40, 1, 77, 32])[0], x, fast_path.method)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_steps_equal_one_call(path, sequences, timed):
+    x, times = path.noise(2, 6, 1, grad=True), uneven(2, 6) if timed else None
+    layer, state, outputs = path.layer(4, sequences), None, []
+    for k in range(6):
+        c, state = layer.step(x[:, k], state, times[:, k] if timed else None)
+        outputs.append(c)
+    assert_close(torch.stack(outputs, 1), expected(x, 4, path.method, times=times))
+    check_late_gradient(c, x, path.method, times)
+
+
+def test_a_single_signal_steps_by_scalars():
+    layer, x, state = LegS(4), torch.randn(5), None
+    for sample in x:
+        c, state = layer.step(sample, state)
+    assert_close(c, expected(x[None], 4, "bilinear", False)[0])
+
+
+def test_steps_have_second_gradients():
+    def stepped(x):
+        layer, state = LegS(3), None
+        for sample in x.unbind(1):
+            c, state = layer.step(sample, state)
+        return c.square()
+
+    assert torch.autograd.gradgradcheck(stepped, torch.randn(2, 5, dtype=torch.float64, requires_grad=True))
+
+
+def test_detach_truncates_backpropagation(path, sequences):
+    layer, x = path.layer(4, sequences), path.noise(1, 6, grad=True)
+    c = layer(x[:, 3:], layer(x[:, :3], return_state=True)[1].detach())
+    c = c[:, -1] if sequences else c
+    want = expected_gradient(x, torch.ones_like(c), path.method) * (np.arange(6) >= 3)
+    assert_close(torch.autograd.grad(c.sum(), x)[0], want)
+
+
+def test_a_state_is_never_changed(path, sequences):
+    layer, x = path.layer(4, sequences), path.noise(2, 3)
+    c, state = layer(x, return_state=True)
+    first = layer(x, state)
+    samples = x.clone()
+    for tensor in c, state.coefficients, layer.step(x[:, 0], state)[0], x:
+        tensor.zero_()
+    assert torch.equal(layer(samples, state), first)
+
+
+def test_rows_may_be_at_different_points_of_their_streams(path, sequences):
+    layer, x = path.layer(4, sequences), path.noise(3, 6, grad=True)
+    mask = torch.tensor([[1, 1, 1, 1, 1, 1], [0, 0, 0, 1, 1, 1], [1, 0, 0, 1, 1, 1]]).bool()
+    _, state = layer(x[:, :3], lengths=[3, 0, 1], return_state=True)
+    c, state = layer(x[:, 3:5], state, return_state=True)
+    want = expected(x, 4, path.method, mask=mask)
+    assert_close(c, want[:, 3:5] if sequences else want[:, 4])
+    assert_close(layer.step(x[[2, 0], 5], state[[2, 0]])[0], want[[2, 0], 5])
+    check_both_ways(layer.step(x[:, 5], state)[0], x, path.method, mask=mask)
+
+
+@pytest.mark.parametrize("rows", [1, slice(1, None), [2, 2, 0], torch.tensor([True, False, True])], ids=str)
+def test_rows_can_be_selected(rows):
+    layer, x, times = LegS(4), torch.randn(3, 6), uneven(3, 6)
+    _, state = layer(x[:, :4], times=times[:, :4], return_state=True)
+    index = torch.arange(3)[rows].reshape(-1).tolist()
+    assert_close(layer(x[index, 4:], state[rows], times[index, 4:]), expected(x, 4, "bilinear", True, times)[index, 4:])
+
+
+def test_a_state_changes_precision_but_stays_wide():
+    x = torch.randn(2, 9, dtype=torch.float64)
+    _, state = legs(x[:, :5], 4, return_state=True)
+    assert state.to(torch.float16).coefficients.dtype == torch.float32
+    assert_close(state.to(torch.float32).to(torch.float64).coefficients, state.coefficients, 1e-13)
+    assert_close(legs(x[:, 5:].float(), 4, state=state), expected(x, 4, "bilinear")[:, 5:])
+    assert state.to("meta").coefficients.is_meta
+
+
+@pytest.mark.filterwarnings("ignore:forward_euler at order")
+@pytest.mark.parametrize("chunk", [10**6, 9_973])
+def test_float32_does_not_drift_over_a_million_samples(fast_path, chunk):
+    # Chunks of forward_euler pass through its early growth, which float32 holds at low orders only.
+    order = 8 if fast_path.method == "forward_euler" and chunk < 10**6 else 64
+    x = 1 + torch.sin(40 * torch.linspace(0, 1, 10**6, dtype=torch.float64))[None]
+    layer, sizes = fast_path.layer(order, False), [len(part) for part in x[0].split(chunk)]
+    samples = x.float().to(fast_path.device)
+    c = layer(samples) if len(sizes) == 1 else in_chunks(layer, samples, sizes)[0]
+    assert_close(c, legs(x, order, fast_path.method, return_sequences=False))
+
+
+@pytest.mark.parametrize(("method", "backend"), [("bilinear", "numba"), ("bilinear", "dense"), ("foh", "dense")])
+def test_all_states_do_not_drift_either(method, backend):
+    x = 1 + torch.sin(40 * torch.linspace(0, 1, 10**6, dtype=torch.float64))
+    order = 64 if backend == "numba" else 8
+    assert_close(legs(x.float(), order, method, backend=backend)[-1], legs(x, order, method, return_sequences=False))
+
+
+def test_memory_is_constant(fast_path, sequences, budget):
+    layer, x, state, sizes = fast_path.layer(4, sequences), fast_path.noise(2, 8), None, []
+    for _ in range(100):
+        _, state = layer(x, state, return_state=True)
+        sizes.append((state._carry.untyped_storage().nbytes(), table_memory().held))
+    assert sizes[-1] == sizes[50]
+
+
+@pytest.mark.parametrize("seen", [2**24, 2**31 - 1, 2**40])
+@pytest.mark.parametrize("lengths", [None, [3]], ids=["even", "ragged"])
+def test_late_steps_count_rightly(path, sequences, seen, lengths):
+    layer, x = path.layer(2, sequences), path.noise(1, 4, dtype=torch.float32).abs() + 1
+    _, state = layer(torch.zeros_like(x), return_state=True)
+    state._seen = seen
+    # After so long a silence, c = B (the scheme's integral of f) / t, to within a few parts in t.
+    newest = {"forward_euler": 0, "zoh": 0, "bilinear": 0.5, "foh": 0.5}.get(path.method, 1)
+    want = (array(x).cumsum(1) - (1 - newest) * array(x))[..., None] * np.sqrt([1, 3]) / seen
+    c, state = layer(x[:, :3], state, lengths=lengths, return_state=True)
+    assert_close(c, want[:, :3] if sequences else want[:, 2])
+    c, state = layer.step(x[:, 3], state)
+    assert_close(c, want[:, 3])
+    assert (state._seen or int(state._count)) == seen + 4
+
+
+def saved_and_loaded(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize("revive", [saved_and_loaded, copy.deepcopy, lambda state: pickle.loads(pickle.dumps(state))])
+@pytest.mark.parametrize("times", [None, uneven(2, 6), 10**18 + torch.arange(6) ** 2], ids=["even", "float", "int"])
+def test_a_state_survives_saving(fast_path, revive, times):
+    layer, x = fast_path.layer(), fast_path.noise(2, 6, grad=True)
+    head, tail = (None, None) if times is None else times.split(3, -1)
+    _, state = layer(x[:, :3], times=head, return_state=True)
+    assert_close(layer(x[:, 3:], revive(state), tail), expected(x, 4, fast_path.method, times=times)[:, 3:])
+
+
+def test_a_later_format_is_refused():
+    saved = legs(torch.ones(3), 4, return_state=True)[1].__getstate__()
+    assert saved["version"] == FORMAT_VERSION
+    with pytest.raises(ValueError, match=f"saved in format {FORMAT_VERSION + 1}"):
+        LegSState.__new__(LegSState).__setstate__(saved | {"version": FORMAT_VERSION + 1})
+
+
+@pytest.mark.parametrize(
+    ("layer", "shape", "message"),
+    [
+        (LegS(5), (2, 3), "state has order 4"),
+        (LegS(4, "backward_euler"), (2, 3), "state comes from method 'bilinear'"),
+        (LegS(4), (3, 3), "state has batch shape"),
+        (LegS(4), (2, 3, 1), "state has batch shape"),
+    ],
+)
+def test_a_foreign_state_is_refused(layer, shape, message):
+    _, state = legs(torch.ones(2, 3), 4, return_state=True)
+    with pytest.raises(ValueError, match=message):
+        layer(torch.ones(shape), state)
+    with pytest.raises(ValueError, match=message):
+        layer.step(torch.ones(shape)[:, 0], state)
