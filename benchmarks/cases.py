@@ -133,7 +133,7 @@ class Suite:
     def long_signal(self, shape: Shape) -> Case:
         length, _, order = shape
         x = self._noise(length + 1000)
-        host, lengths = x.cpu().numpy(), itertools.count(length)
+        host = x.cpu().numpy()
         # The reference is too slow at this length, so it vouches for the scalar loop in float64.
         opening = torch.from_numpy(baselines.scalar_loop(host[:200].astype(np.float64), order))
         assert _against(x[:200], order, "bilinear", -1)(opening) < 1e-10

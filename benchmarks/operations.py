@@ -35,7 +35,9 @@ class Recorder(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         if not func.is_view and func.overloadpacket.__name__ not in _FREE:
             self.launches.append(func.overloadpacket.__name__)
-            self.seen |= {(leaf.device.type, leaf.dtype) for leaf in tree_leaves((args, result)) if type(leaf) is Tensor}
+            self.seen |= {
+                (leaf.device.type, leaf.dtype) for leaf in tree_leaves((args, result)) if type(leaf) is Tensor
+            }
         return result
 
 

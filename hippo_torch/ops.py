@@ -152,14 +152,16 @@ def _compute(signal: Tensor, carry: Tensor | None, growth: Tensor | None, *rest:
     # Looking costs a GPU a synchronization, which only an irregular call has paid already.
     if device.type == "cpu" or (growth is not None and settings.seen is None):
         # A kernel's overflow stays in its state. It can pass where states are narrower, or made apart from it.
-        extremes = result.aminmax() if settings.complete and (backend is dense or result.dtype != wide) else ()
-        if not (np.isfinite(final.numpy(force=True)).all() and all(map(math.isfinite, extremes))):
-            _blame_overflow(settings.method, source, carry, target, final)
+        passing = settings.complete and (backend is dense or result.dtype != wide)
+        _check_overflow(settings.method, source, carry, target, final, result if passing else None)
     return result, final
 
 
-def _blame_overflow(method: str, x: Tensor, carry: Tensor | None, states: Tensor, final: Tensor) -> None:
-    """Raise if a sequence that was given only finite numbers has others in its result."""
+def _check_overflow(
+    method: str, x: Tensor, carry: Tensor | None, states: Tensor, final: Tensor, suspects: Tensor | None
+) -> None:
+    if np.isfinite(final.numpy(force=True)).all() and (suspects is None or all(map(math.isfinite, suspects.aminmax()))):
+        return
     overflowed = ~(final.isfinite().all(2) & states.isfinite().all(3).all(1)) & x.isfinite().all(1)
     if carry is not None:
         overflowed &= carry.isfinite().all(2)

@@ -58,7 +58,9 @@ def test_training_follows_inference_mode(path, sequences, budget):
         layer(x)
         _, state = layer(x[:, :3], return_state=True)
     check_both_ways(layer(x), x, path.method)
-    assert torch.autograd.grad(layer.step(x[:, 3], state)[0].sum(), x)[0].any()
+    c = layer.step(x[:, 3], state)[0]
+    want = expected_gradient(x[:, :4], torch.ones_like(c), path.method)[:, 3]
+    assert_close(torch.autograd.grad(c.sum(), x)[0][:, 3], want)
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
@@ -90,19 +92,20 @@ def test_vmap_over_times_masks_and_states(fast_path, sequences):
     layer, x, times, mask = fast_path.layer(3, sequences), fast_path.noise(3, 8), uneven(3, 8), torch.rand(3, 8) < 0.7
 
     def resumed(x, times, mask):
-        return layer(x[4:], layer(x[:4], times=times[:4], mask=mask[:4], return_state=True)[1], times[4:], mask=mask[4:])
+        return layer(
+            x[4:], layer(x[:4], times=times[:4], mask=mask[:4], return_state=True)[1], times[4:], mask=mask[4:]
+        )
 
     want = expected(x, 3, fast_path.method, True, times, mask)
     assert_close(torch.func.vmap(resumed)(x, times, mask), want[:, 4:] if sequences else want[:, -1])
 
 
 def test_one_compiled_graph_serves_every_length(path, sequences):
-    counter = CompileCounterWithBackend("aot_eager")
-    layer = torch.compile(path.layer(3, sequences), fullgraph=True, dynamic=True, backend=counter)
+    layer = torch.compile(path.layer(3, sequences), fullgraph=True, dynamic=True, backend="aot_eager")
     for length in 3, 4, 7:
         x = path.noise(2, length, grad=True)
-        check_both_ways(layer(x), x, path.method)
-    assert counter.frame_count == 1
+        with torch.compiler.set_stance("default" if length == 3 else "fail_on_recompile"):
+            check_both_ways(layer(x), x, path.method)
 
 
 def test_inductor_compiles_times_masks_and_states(device, sequences):
