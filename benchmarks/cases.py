@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from benchmarks import baselines
 from benchmarks.harness import Case, Contender, Target, relative_error
-from hippo_torch import LegS, LegSRNN, buffers, quadrature_weights, reference
+from hippo_torch import LegS, LegSCell, LegSRNN, buffers, quadrature_weights, reference
 from hippo_torch.schemes import SCHEMES
 
 Shape = tuple[int, int, int]
@@ -67,7 +67,7 @@ class Suite:
             contenders["GRU"] = Contender(partial(self._gru(order).requires_grad_(False), x[..., None]), None)
         if of_fill:
             first = next(iter(contenders.values()))
-            contenders["ours, fresh memory"] = Contender(lambda: (buffers.release(), first.run())[1], first.error)
+            contenders["ours, fresh memory"] = Contender(partial(_in_fresh_memory, first.run), first.error)
             targets.append(Target("ours, fresh memory", "fill", of_fill))
         if self.peer_module and method == "bilinear":
             module = self.peer_module(order, length)
@@ -215,7 +215,7 @@ class Suite:
         for name, (length, sequences, order) in shapes.items():
             x = self._noise(sequences, length)
             # Large outputs never reuse memory, so the small one must not either.
-            run = partial(lambda layer, x: (buffers.release(), layer(x))[1], LegS(order, method), x)
+            run = partial(_in_fresh_memory, partial(LegS(order, method), x))
             contenders[name] = Contender(run, partial(_of_last_row, _against(x[-1], order, method)))
         targets = [
             Target(name, "base", None if (name, method) == ("10x order", "foh") else 12) for name in list(shapes)[1:]
@@ -225,7 +225,7 @@ class Suite:
     def rnn(self, shape: Shape) -> Case:
         length, batch, size = shape
         x, gru, rnn = self._noise(batch, length, 1), self._gru(size), LegSRNN(1, size, device=self.device)
-        table = baselines.TableRNN(rnn.cells[0], length, self.device)
+        table = baselines.TableRNN(cast(LegSCell, rnn.cells[0]), length, self.device)
 
         def train(model: nn.Module, run: Callable[[Tensor], Tensor]) -> Tensor:
             gradients = torch.autograd.grad(run(x)[:, -1].square().mean(), list(model.parameters()))
@@ -263,6 +263,11 @@ def _against(
     """The error of a result against the reference's `states` for one `signal`."""
     expected = torch.from_numpy(reference.recurrence(signal.cpu(), order, method, times)[states])
     return partial(relative_error, expected=expected)
+
+
+def _in_fresh_memory(run: Callable[[], Tensor]) -> Tensor:
+    buffers.release()
+    return run()
 
 
 def _of_last_row(error: Callable[[Tensor], float], result: Tensor) -> float:

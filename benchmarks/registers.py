@@ -36,7 +36,7 @@ def compile_for(target: GPUTarget, order: int, call: str, backwards: bool) -> An
     names = kernels.run.arg_names
     pointers = {"x": carry if backwards else x, "states": states, "carry": carry, "final": carry, "growth": growth}
     values = [*itertools.chain(*SCHEMES["bilinear"].rule[1:]), lanes(order), backwards]
-    constants = dict(zip(names[-len(values) :], values, strict=True))
+    constants: dict[str, Any] = dict(zip(names[-len(values) :], values, strict=True))
     constants |= {name: None for name, kind in pointers.items() if kind is None}
     signature = {name: "constexpr" if name in constants else pointers.get(name, "i64") for name in names}
     source = triton.compiler.ASTSource(kernels.run, signature, constants)

@@ -72,7 +72,9 @@ def errors(signal: Signal) -> dict[str, Array]:
     """For each method, the 2-norm of the last state's error at each count of `STEPS`."""
     exact = signal.exact()
     return {
-        method: np.array([np.linalg.norm(last_state(signal.f, steps, ORDER, method) - exact) for steps in STEPS])
+        method: np.array(
+            [np.linalg.norm(last_state(signal.f, steps, ORDER, method) - exact) for steps in STEPS.tolist()]
+        )
         for method in METHODS
     }
 

@@ -34,7 +34,7 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     if size <= _LARGEST_KEPT:
         # The tensor's storage holds `window`, so this runs once the last view of it is gone.
         weakref.finalize(window, _idle.append, block).atexit = False
-    return like.new_empty(0).set_(torch.from_numpy(window).untyped_storage(), 0, shape)
+    return like.new_empty(0).set_(torch.from_numpy(window).untyped_storage(), 0, shape, ())
 
 
 def release() -> None:

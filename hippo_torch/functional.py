@@ -117,7 +117,7 @@ def legs(
     if irregular or slope is not None:
         clock = _advance_clock(layout, times, mask, lengths, seen, count, span)
     if irregular:
-        growth, count = clock.growth, clock.count
+        growth, count = clock.growth, clock.total
     if times is not None:
         seen, span = None, clock.span
     if holes:

@@ -58,7 +58,7 @@ def layout(x: Tensor, batch_first: bool) -> Layout:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     if type(value) is not int:
-        if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0):
+        if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0) > 0:
             raise TypeError(f"{name} must be an integer, but got {value!r}")
         value = operator.index(value)
     if value < least:

@@ -22,7 +22,7 @@ def matrix(order: int) -> Array:
 
 def polynomials(count: int, y: Array) -> Array:
     """``P_0(y) ... P_(count-1)(y)`` on a new first axis."""
-    return np.moveaxis(np.polynomial.legendre.legvander(y, count - 1), -1, 0)
+    return np.moveaxis(np.asarray(np.polynomial.legendre.legvander(y, count - 1), np.float64), -1, 0)
 
 
 def slopes(values: Array, y: Array) -> Array:

@@ -51,7 +51,8 @@ def share(work: Callable[[int], object], jobs: int, threads: int) -> None:
         return
     # Each thread has a stretch of its own, and then helps with the others' from their far ends.
     stretches = [deque(range(jobs * n // threads, jobs * (n + 1) // threads)) for n in range(threads)]
-    turns, errors = itertools.count(), []
+    turns = itertools.count()
+    errors: list[BaseException] = []
 
     def drain(_: object = None) -> None:
         try:

@@ -21,7 +21,7 @@ class Timeline(NamedTuple):
 
     growth: Tensor  # (rows, length)
     source: Tensor  # (rows, length) if there are holes: 1 + the place of the latest real sample, 0 for none
-    count: Tensor  # (rows,): real samples so far
+    total: Tensor  # (rows,): real samples so far
     span: Tensor  # (rows, 2): the first and the latest stamp
     first_step: Tensor  # (rows,): the duration of step 0 if it is in this call, else 0
 

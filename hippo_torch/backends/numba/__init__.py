@@ -15,7 +15,7 @@ from hippo_torch.backends.numba import kernels, single
 from hippo_torch.backends.numba.simd import BLOCK, LANES
 from hippo_torch.schemes import SCHEMES, Array, Scheme
 
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
 _RULES = {name: np.array(scheme.rule) for name, scheme in SCHEMES.items()}

@@ -120,7 +120,7 @@ def load_columns(_: Any, sources: Any, offset: Any, stride: Any) -> Any:
     ]
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        starts, offset, stride = cgutils.unpack_tuple(builder, arguments[0]), *arguments[1:]
+        starts, (offset, stride) = cgutils.unpack_tuple(builder, arguments[0]), arguments[1:]
         values = []
         for row in range(BLOCK):
             at = builder.add(offset, builder.mul(stride, stride.type(row)))
