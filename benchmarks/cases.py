@@ -228,7 +228,8 @@ class Suite:
         table = baselines.TableRNN(cast(LegSCell, rnn.cells[0]), length, self.device)
 
         def train(model: nn.Module, run: Callable[[Tensor], Tensor]) -> Tensor:
-            gradients = torch.autograd.grad(run(x)[:, -1].square().mean(), list(model.parameters()))
+            # A loss on the last output alone would leave the GRU with slow, denormal gradients.
+            gradients = torch.autograd.grad(run(x).square().mean(), list(model.parameters()))
             return torch.cat([gradient.flatten() for gradient in gradients])
 
         expected = train(rnn, table).cpu().double()

@@ -116,9 +116,8 @@ def fit(
     """Train with Adam, a short warm-up and a cosine decay. Returns the seconds and the loss of each step."""
     trained = nn.parallel.DistributedDataParallel(model) if distributed.is_initialized() else model
     optimizer, random = torch.optim.Adam(model.parameters()), torch.Generator().manual_seed(options.seed)
-    backpropagate(
-        trained, task, task.draw(recipe.batch, random), device
-    )  # compile kernels and build tables off the clock
+    # One pass off the clock compiles kernels and builds tables.
+    backpropagate(trained, task, task.draw(recipe.batch, random), device)
     curve: list[tuple[float, float]] = []
     start, done = time.perf_counter(), 0.0
     with tqdm(
@@ -190,4 +189,6 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
 
 
 if __name__ == "__main__":
+    # Vanishing gradients become denormal numbers, which slow a GRU or an LSTM on the CPU up to tenfold.
+    torch.set_flush_denormal(True)
     main()
