@@ -41,7 +41,6 @@ class Layout(NamedTuple):
         """From the user's order of the first two axes to batch first, or back."""
         return tensor.transpose(0, 1) if self.time_first else tensor
 
-    @property
     def leading(self) -> tuple[int, ...]:
         """The shape of one number for each sample of each row."""
         return self.axes(self.batch, self.length) if self.shape else (self.length,)
@@ -150,7 +149,7 @@ def times(value: Values, layout: Layout) -> tuple[Tensor, str]:
         raise ValueError("gradients with respect to times are not supported; pass times.detach()")
     stamps = stamps.detach() if stamps.is_meta else stamps.detach().cpu()
     stamps = stamps.to(torch.float64 if stamps.is_floating_point() else torch.int64)
-    length, leading = layout.length, layout.leading
+    length, leading = layout.length, layout.leading()
     if stamps.shape == (length,):
         return stamps.unsqueeze(0), "times[{step}]"
     if stamps.shape != leading:
@@ -176,8 +175,8 @@ def mask(value: Values, layout: Layout) -> Tensor:
     real = as_tensor("mask", value)
     if real.is_floating_point() or real.is_complex():
         raise TypeError(f"mask must be boolean or integer, true for a real sample, but got {real.dtype}")
-    if real.shape != layout.leading:
-        raise ValueError(f"mask must have shape {layout.leading} to match x, but got {tuple(real.shape)}")
+    if real.shape != layout.leading():
+        raise ValueError(f"mask must have shape {layout.leading()} to match x, but got {tuple(real.shape)}")
     return real.bool().unsqueeze(0) if real.ndim == 1 else layout.swap(real.bool())
 
 

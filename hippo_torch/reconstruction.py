@@ -31,7 +31,7 @@ def reconstruct(c: Tensor, points: int | inputs.Values) -> Tensor:
 
 
 def _positions(points: int | inputs.Values) -> Tensor:
-    if isinstance(points, numbers.Integral | torch.SymInt):
+    if isinstance(points, (numbers.Integral, torch.SymInt)):
         return torch.linspace(0, 1, inputs.whole_number("points", points, 0), dtype=torch.float64, device="cpu")
     given = inputs.real_tensor("points", inputs.as_tensor("points", points))
     if given.ndim != 1:

@@ -39,7 +39,7 @@ class Scheme:
     @property
     def explicit(self) -> bool:
         """Whether no step solves a system, which lets early states grow exponentially in the order."""
-        return bool(self.rule) and not any(self.rule[1])
+        return len(self.rule) > 0 and not any(self.rule[1])
 
     def numbers(self, growth: Array) -> list[Array]:
         """``a, b, p, q`` for steps of non-negative `growth`."""

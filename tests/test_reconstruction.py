@@ -29,3 +29,8 @@ def test_it_is_differentiable():
 def test_bad_points_are_refused(points):
     with pytest.raises(ValueError, match="points must"):
         reconstruct(torch.ones(3), points)
+
+
+def test_it_compiles():
+    c = torch.randn(2, 5)
+    assert_close(torch.compile(reconstruct, fullgraph=True, backend="aot_eager")(c, 7), reconstruct(c, 7))

@@ -8,9 +8,7 @@ from torch import Tensor
 
 def kept_bits(device: torch.device) -> int:
     """How many of float32's 24 significant bits a product on `device` may keep of its inputs."""
-    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
-        setting = {"highest": "ieee", "high": "tf32", "medium": "bf16"}[torch.get_float32_matmul_precision()]
-    elif device.type == "cuda":
+    if device.type == "cuda":
         setting = torch.backends.cuda.matmul.fp32_precision
     else:
         setting = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]

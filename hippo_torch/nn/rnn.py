@@ -227,7 +227,7 @@ def _pack(hidden: Tensor, *memories: Any) -> LegSRNNState | Tensor:
 def _unpack(state: Any, like: Tensor, shape: tuple[int, ...], cells: int) -> tuple[Tensor, Sequence[Any]]:
     if state is None:
         return like.new_zeros(shape), [None] * cells
-    if not isinstance(state, Tensor | LegSRNNState):
+    if not isinstance(state, (Tensor, LegSRNNState)):
         raise TypeError(f"state must be a LegSRNNState, a hidden state or None, but got {type(state).__name__}")
     hidden, memories = (state, [None] * cells) if isinstance(state, Tensor) else state
     if hidden.shape != shape or len(memories) != cells:
