@@ -45,8 +45,8 @@ class Suite:
         yield "irregular", partial(self.irregular, wide, "bilinear")
         yield "irregular", partial(self.irregular, self._shape(1024, 16, 64), "foh")
         yield "step", partial(self.step, single)
-        for method in "bilinear", "foh":
-            yield "scaling", partial(self.scaling, self._shape(512, 256, 32), method)
+        yield "scaling", partial(self.scaling, wide, "bilinear")
+        yield "scaling", partial(self.scaling, self._shape(512, 256, 32), "foh")  # so that its tables fit the budget
         yield "rnn", partial(self.rnn, self._shape(784, 100, 256))
 
     def forward(self, shape: Shape, method: str, speedup: float, of_fill: float | None) -> Case:

@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 
 from hippo_torch import backends, buffers
 from hippo_torch.backends import dense
-from hippo_torch.backends.base import Plan, working_dtype
+from hippo_torch.backends.base import Backend, Plan, working_dtype
 from hippo_torch.backends.dense import summed
 from hippo_torch.backends.products import kept_bits
 from hippo_torch.schemes import SCHEMES
@@ -151,25 +151,33 @@ def _compute(signal: Tensor, carry: Tensor | None, growth: Tensor | None, *rest:
     final = backend.forward(plan, source, carry, target if settings.complete else None)
     # Looking costs a GPU a synchronization, which only an irregular call has paid already.
     if device.type == "cpu" or (growth is not None and settings.seen is None):
-        # A kernel's overflow stays in its state. It can pass where states are narrower, or made apart from it.
-        passing = settings.complete and (backend is dense or result.dtype != wide)
-        _check_overflow(settings.method, source, carry, target, final, result if passing else None)
+        _check_overflow(plan, backend, source, carry, target, final)
     return result, final
 
 
 def _check_overflow(
-    method: str, x: Tensor, carry: Tensor | None, states: Tensor, final: Tensor, suspects: Tensor | None
+    plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor, final: Tensor
 ) -> None:
-    if np.isfinite(final.numpy(force=True)).all() and (suspects is None or all(map(math.isfinite, suspects.aminmax()))):
+    # A kernel's overflow stays in its state. It can pass where states are narrower, or made apart from it;
+    # but a projection is no larger than what it was given, so modest input spares that look.
+    passing = states.dtype != final.dtype or (backend is dense and (plan.scheme.rule or _huge(x) or _huge(carry)))
+    stored = states if states.is_contiguous() else states.transpose(0, 1)  # else the reduction copies them
+    extremes = stored.aminmax() if passing and states.numel() else ()
+    if np.isfinite(final.numpy(force=True)).all() and all(map(math.isfinite, extremes)):
         return
     overflowed = ~(final.isfinite().all(2) & states.isfinite().all(3).all(1)) & x.isfinite().all(1)
     if carry is not None:
         overflowed &= carry.isfinite().all(2)
     if overflowed.any():
         raise OverflowError(
-            f"method {method!r} overflowed {x.dtype} on finite input, in row {int(overflowed.nonzero()[0, 0])} of the "
-            "batch; scale the input down, use a wider dtype, or use method='foh', which is stable at any spacing"
+            f"method {plan.scheme.name!r} overflowed {x.dtype} on finite input, "
+            f"in row {int(overflowed.nonzero()[0, 0])} of the batch; "
+            "scale the input down, use a wider dtype, or use method='foh', which is stable at any spacing"
         )
+
+
+def _huge(tensor: Tensor | None) -> bool:
+    return tensor is not None and not tensor.abs().max() < torch.finfo(tensor.dtype).max ** 0.5
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Any) -> None:

@@ -15,6 +15,8 @@ from torch import Tensor
 from hippo_torch.ops import LIBRARY, merge_rows
 from hippo_torch.schemes import START, Array
 
+_Mask = NDArray[np.bool_] | None
+
 
 class Timeline(NamedTuple):
     """Every field has one row, or one for each row of the batch."""
@@ -79,40 +81,56 @@ def _compute(*arguments: Any) -> tuple[Tensor, ...]:
     assert count is not None
     if lengths is not None:
         mask = _within(lengths, length) if mask is None else mask & _within(lengths, length)
-    added = length if mask is None else mask.sum(1)
-    opening = np.flatnonzero((count == 0) & (added > 0))
-    first = 0 if mask is None or length == 0 else mask[opening].argmax(1)
+    total = count + (length if mask is None else mask.sum(1))
     source = np.empty((rows, 0), np.int64)
     if mask is not None:
-        source = np.maximum.accumulate(mask * np.arange(1, length + 1), axis=1)
-
-    # `stamps` opens with the latest stamp before this call, and repeats a stamp across a hole.
+        source = mask * np.arange(1, length + 1)
+        np.maximum.accumulate(source, axis=1, out=source)
     if times is None:
-        stamps = np.zeros((rows, 1 + length), np.int64)
-        stamps[:, 1:] = np.arange(1, length + 1) if mask is None else np.cumsum(mask, axis=1)
-        stamps += count[:, None] - 1
-        np.maximum(stamps, 0, out=stamps)
-        origin = np.zeros((rows, 1), np.int64)
+        growth, span, first_step = _counted(mask, count, total, length)
     else:
-        _check_finite(times, mask, where)
-        if span is not None and span.dtype != times.dtype:
-            _check_exact(times if span.dtype == np.float64 else span)
-        span = np.zeros((rows, 2), times.dtype) if span is None else span.astype(np.result_type(span, times))
-        if len(opening):
-            span[opening] = times[opening, first, None]
-        origin, stamps = span[:, :1], np.concatenate([span[:, 1:], times], axis=1)
-        if mask is not None:
-            stamps[:, 1:] = np.take_along_axis(stamps, source, axis=1)
-        _check_order(stamps, where)
+        growth, span, first_step = _stamped(
+            times, mask, source, np.flatnonzero((count == 0) & (total > 0)), span, where
+        )
+    return tuple(torch.from_numpy(np.ascontiguousarray(part)) for part in (growth, source, total, span, first_step))
+
+
+def _counted(mask: _Mask, count: NDArray[Any], total: NDArray[Any], length: int) -> tuple[NDArray[Any], ...]:
+    """The growth, span and first step where each real sample is one unit after the last."""
+    growth = np.ones((len(count), length)) if mask is None else mask.astype(np.float64, order="C")
+    np.cumsum(growth, axis=1, out=growth)
+    growth += count[:, None] - 2.0  # the time elapsed before each step
+    with np.errstate(divide="ignore"):
+        np.reciprocal(growth, out=growth)  # for a stream's first sample that time is -1, which gives START
+    if mask is not None:
+        growth.view(np.int64)[...] *= mask  # on the bits, since zero times infinity is NaN
+    span = np.stack([np.zeros_like(total), np.maximum(total - 1, 0)], axis=1)
+    return growth, span, ((count < 2) & (total >= 2)).astype(np.float64)
+
+
+def _stamped(
+    times: NDArray[Any], mask: _Mask, source: NDArray[Any], opening: NDArray[Any], span: NDArray[Any] | None, where: str
+) -> tuple[NDArray[Any], ...]:
+    """The same, from timestamps. The rows listed in `opening` have their first sample in this call."""
+    _check_finite(times, mask, where)
+    if span is not None and span.dtype != times.dtype:
+        _check_exact(times if span.dtype == np.float64 else span)
+    span = np.zeros((len(times), 2), times.dtype) if span is None else span.astype(np.result_type(span, times))
+    first = 0 if mask is None or not len(opening) else mask[opening].argmax(1)
+    if len(opening):
+        span[opening] = times[opening, first, None]
+    # `stamps` opens with the latest stamp before this call, and repeats a stamp across a hole.
+    origin, stamps = span[:, :1], np.concatenate([span[:, 1:], times], axis=1)
+    if mask is not None:
+        stamps[:, 1:] = np.take_along_axis(stamps, source, axis=1)
+    _check_order(stamps, where)
 
     durations, elapsed = _between(stamps[:, :-1], stamps[:, 1:]), _between(origin, stamps[:, :-1])
     with np.errstate(divide="ignore", over="ignore"):
-        growth = np.divide(durations, elapsed, out=np.zeros((rows, length)), where=durations > 0)
+        growth = np.divide(durations, elapsed, out=np.zeros(times.shape), where=durations > 0)
     if len(opening):
         growth[opening, first] = START
-    first_step = durations.sum(1, where=elapsed == 0)
-    results = growth, source, count + added, np.concatenate([origin, stamps[:, -1:]], axis=1), first_step
-    return tuple(torch.from_numpy(np.ascontiguousarray(result)) for result in results)
+    return growth, np.concatenate([origin, stamps[:, -1:]], axis=1), durations.sum(1, where=elapsed == 0)
 
 
 def _within(lengths: NDArray[np.int64], length: int) -> NDArray[np.bool_]:
@@ -129,7 +147,7 @@ def _between(earlier: NDArray[Any], later: NDArray[Any]) -> Array:
     return difference if difference.dtype == np.float64 else difference.view(np.uint64).astype(np.float64)
 
 
-def _check_finite(times: NDArray[Any], mask: NDArray[np.bool_] | None, where: str) -> None:
+def _check_finite(times: NDArray[Any], mask: _Mask, where: str) -> None:
     bad = ~np.isfinite(times) if mask is None else mask & ~np.isfinite(times)
     if bad.any():
         row, step = np.argwhere(bad)[0]
