@@ -56,6 +56,16 @@ def test_steps_equal_one_call(path, sequences, timed):
     check_late_gradient(c, x, path.method, times)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+def test_steps_of_a_batch_that_fills_no_group(fast_path, dtype):
+    order = 5 if fast_path.method == "forward_euler" else 37
+    layer, x, state, outputs = fast_path.layer(order), fast_path.noise(5, 9, 3, dtype=dtype, grad=True), None, []
+    for sample in x.unbind(1):
+        c, state = layer.step(sample, state)
+        outputs.append(c)
+    check_both_ways(torch.stack(outputs, 1), x, fast_path.method)
+
+
 def test_a_single_signal_steps_by_scalars():
     layer, x, state = LegS(4), torch.randn(5), None
     for sample in x:

@@ -46,10 +46,10 @@ PLANES, TRACKS, FIELDS = 5, 7, 7
 
 # No function here owns memory, so none needs Numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
-_helper: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)
+helper: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
-@_helper
+@helper
 def _sweep(planes: Any, b: Any, s: Any, sigma: Any, at: int, size: int, backwards: bool) -> None:
     """One step in every lane."""
     high, low, degrees, roots = planes
@@ -65,7 +65,7 @@ def _sweep(planes: Any, b: Any, s: Any, sigma: Any, at: int, size: int, backward
     store(sigma, at, chain)
 
 
-@_helper
+@helper
 def _settle(high: Any, low: Any, size: int) -> None:
     for row in range(0, size, LANES):
         before, rest = load(high, row), load(low, row)
@@ -75,7 +75,7 @@ def _settle(high: Any, low: Any, size: int) -> None:
         store(low, row, (before - (after - moved)) + (rest - moved))
 
 
-@_helper
+@helper
 def _write(planes: Any, target: Any, offsets: Any, shift: int, counts: Any, depth: int, ahead: int) -> None:
     """Copy ``counts[lane]`` values of each lane, summed over two planes, to ``target[offsets[lane] + shift :]``."""
     for group in range(0, LANES, BLOCK):
@@ -88,7 +88,7 @@ def _write(planes: Any, target: Any, offsets: Any, shift: int, counts: Any, dept
                     prefetch(target, at + ahead)
 
 
-@_helper
+@helper
 def _write_ends(planes: Any, target: Any, offsets: Any, shift: int, counts: Any) -> None:
     """What `_write` leaves when the order is no multiple of `BLOCK`."""
     for lane in range(LANES):
@@ -96,7 +96,7 @@ def _write_ends(planes: Any, target: Any, offsets: Any, shift: int, counts: Any)
             target[offsets[lane] + shift + i] = planes[0][i * LANES + lane] + planes[1][i * LANES + lane]
 
 
-@_helper
+@helper
 def _add(
     plane: Any, source: Any, offsets: Any, shift: int, counts: Any, depth: int, ahead: int, stride: int, square: Any
 ) -> None:
@@ -120,7 +120,7 @@ def _add(
                 store(plane, at, load_block(plane, at) + columns[j])
 
 
-@_helper
+@helper
 def step_numbers(rule: Any, growth: float) -> tuple[float, float, float, float]:
     """``b, s, p, q``, from the scheme's rule as in `Scheme.numbers`."""
     left = 0.0 if growth == START or growth == np.inf else growth
@@ -129,7 +129,7 @@ def step_numbers(rule: Any, growth: float) -> tuple[float, float, float, float]:
     return b, a + b, rule[4] * left + rule[5] * right, rule[6] * left + rule[7] * right
 
 
-@_helper
+@helper
 def _lay_step(tape: Any, at: int, count: int, rule: Any, growth: float, backwards: bool) -> None:
     """Put one step on `count` entries of the tape. Forwards, p and q come scaled to start sigma."""
     b, s, p, q = step_numbers(rule, growth)
@@ -140,7 +140,7 @@ def _lay_step(tape: Any, at: int, count: int, rule: Any, growth: float, backward
         tape[4][entry] = growth == START
 
 
-@_helper
+@helper
 def _clear(target: Any, start: int, count: int) -> None:
     for at in range(start, start + count):
         target[at] = 0

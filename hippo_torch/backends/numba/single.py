@@ -8,8 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from hippo_torch.backends.numba.kernels import step_numbers
+from hippo_torch.backends.numba.kernels import helper, step_numbers
 from hippo_torch.backends.numba.simd import pointer, pointer_at
+
+_GROUP = 4
+
+
+@helper
+def _chain(passed: Any, weight: Any, values: Any, chains: Any, ends: Any, back: bool) -> None:
+    """Run sigma from `ends` through the order and back into `ends`. Four chains hide each other's latency."""
+    s0, s1, s2, s3 = ends[0], ends[1], ends[2], ends[3]
+    for place in range(len(passed)):
+        i = np.uint64(len(passed) - 1 - place if back else place)  # unsigned, so that it needs no wraparound
+        gain, share = passed[i], weight[i]
+        chains[0, i], chains[1, i], chains[2, i], chains[3, i] = s0, s1, s2, s3
+        s0, s1 = gain * s0 + share * values[0, i], gain * s1 + share * values[1, i]
+        s2, s3 = gain * s2 + share * values[2, i], gain * s3 + share * values[3, i]
+    ends[0], ends[1], ends[2], ends[3] = s0, s1, s2, s3
 
 
 def run(
@@ -34,31 +49,32 @@ def run(
     carry, final = pointer_at(carry_at, degrees), pointer_at(final_at, degrees)
     numbers = step_numbers(pointer(rule, 0), growth)
     b, s, p, q = real(numbers[0]), real(numbers[1]), real(numbers[2]), real(numbers[3])
-    work = np.empty((5, order), degrees.dtype)
+    work = np.zeros((3 + 2 * _GROUP, order), degrees.dtype)
     for i in range(order):
         inverse = real(1) / (real(1) + b * degrees[0, i])
         work[0, i], work[1, i] = degrees[0, i] * inverse, degrees[1, i] * inverse
         work[2, i] = real(1) - b * degrees[1, i] * work[1, i]
-    own, weight, passed, value, sigmas = work[0], work[1], work[2], work[3], work[4]
+    own, weight, passed, values, chains = work[0], work[1], work[2], work[3 : 3 + _GROUP], work[3 + _GROUP :]
+    ends = np.zeros(_GROUP, degrees.dtype)
 
     finite = True
-    for n in range(sequences):
-        high, low, last = n * size, n * size + order, n * size + 2 * order
-        if back:
-            sigma = real(0)
+    for first in range(0, sequences, _GROUP):
+        members = min(_GROUP, sequences - first)
+        for m in range(members):
+            n, value = first + m, values[m]
+            other, at = (c, n * order) if back else (carry, n * size + order)
             for i in range(order):
-                value[i] = carry[high + i] + c[n * order + i]
-            for i in range(order - 1, -1, -1):
-                sigmas[i], sigma = sigma, passed[i] * sigma + weight[i] * value[i]
-            for i in range(order):
-                final[high + i] = final[low + i] = value[i] - s * (own[i] * value[i] + weight[i] * sigmas[i])
-            x[n], final[last] = carry[last] + q * sigma, p * sigma
-        else:
-            sigma = -(p * carry[last] + q * x[n]) / s
-            for i in range(order):
-                value[i] = carry[high + i] + carry[low + i]
-            for i in range(order):
-                sigmas[i], sigma = sigma, passed[i] * sigma + weight[i] * value[i]
+                value[i] = carry[n * size + i] + other[at + i]
+            ends[m] = real(0) if back else -(p * carry[n * size + 2 * order] + q * x[n]) / s
+        _chain(passed, weight, values, chains, ends, back)
+        for m in range(members):
+            n, value, sigmas = first + m, values[m], chains[m]
+            high, low, last = n * size, n * size + order, n * size + 2 * order
+            if back:
+                for i in range(order):
+                    final[high + i] = final[low + i] = value[i] - s * (own[i] * value[i] + weight[i] * sigmas[i])
+                x[n], final[last] = carry[last] + q * ends[m], p * ends[m]
+                continue
             for i in range(order):
                 before, rest = carry[high + i], carry[low + i] - s * (own[i] * value[i] + weight[i] * sigmas[i])
                 value[i] = after = before + rest
