@@ -51,7 +51,7 @@ def plot(results: list[Record], title: str, path: Path) -> None:
         figure.subplots(len(results), height_ratios=heights, squeeze=False).flat, results, strict=True
     ):
         times = [1e3 * found["seconds"] for found in result["contenders"].values()]
-        axes.bar_label(axes.barh(list(result["contenders"]), times), [f" {time:.3g} ms" for time in times])
+        axes.bar_label(axes.barh(list(result["contenders"]), times), [f" {time:.4g} ms" for time in times])
         axes.set(xlim=(0, 1.2 * max(times)), xticks=[])
         axes.set_title(result["name"], loc="left", fontsize=10)
         axes.invert_yaxis()
