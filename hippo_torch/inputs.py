@@ -122,6 +122,12 @@ def real_tensor(name: str, value: Any) -> Tensor:
     return value.to(torch.get_default_dtype())
 
 
+def features(x: Tensor, ranks: tuple[int, ...], form: str, size: int) -> None:
+    """The input of a trainable layer: one of `ranks` axes, with `size` features on the last."""
+    if real_tensor("x", x).ndim not in ranks or x.shape[-1] != size:
+        raise ValueError(f"x must be {form} with {size} features, but has shape {tuple(x.shape)}")
+
+
 def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
     if dtype is not None and dtype not in _SAMPLE_TYPES:
         raise TypeError(f"dtype must be float16, bfloat16, float32 or float64, but got {dtype}")

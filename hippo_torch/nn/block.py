@@ -4,11 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from hippo_torch import inputs
+from hippo_torch.backends.base import working_dtype
 from hippo_torch.inputs import Values
-from hippo_torch.nn import features
 from hippo_torch.nn.memory import LegS
 from hippo_torch.state import LegSState
 from hippo_torch.tables import Device
+
+_FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
 
 
 class LegSBlock(nn.Module):
@@ -63,8 +65,8 @@ class LegSBlock(nn.Module):
         return_state: bool = False,
     ) -> Tensor | tuple[Tensor, LegSState]:
         """The arguments are those of `LegS`. The output at a masked position is zero."""
-        features.check(x, (3,), "(batch, length, d_model)", self.d_model)
-        real = features.real_positions(x, self.memory.batch_first, lengths, mask)
+        inputs.features(x, (3,), "(batch, length, d_model)", self.d_model)
+        real = _real_positions(x, self.memory.batch_first, lengths, mask)
         x = x if real is None else torch.where(real, x, 0)
         result = self.memory(self.write(x), state, times, lengths, mask, return_state=return_state)
         y = self._read_out(x, result[0] if return_state else result)
@@ -73,9 +75,31 @@ class LegSBlock(nn.Module):
 
     def step(self, x: Tensor, state: LegSState | None = None, time: Values | None = None) -> tuple[Tensor, LegSState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
-        features.check(x, (2,), "(batch, d_model)", self.d_model)
+        inputs.features(x, (2,), "(batch, d_model)", self.d_model)
         c, state = self.memory.step(self.write(x), state, time)
         return self._read_out(x, c), state
 
     def _read_out(self, x: Tensor, c: Tensor) -> Tensor:
-        return self.output(nn.functional.silu(self.gate(x)) * features.read(self.read, c))
+        return self.output(nn.functional.silu(self.gate(x)) * self.read(_normalized(c)))
+
+
+def _real_positions(x: Tensor, batch_first: bool, lengths: Values | None, mask: Values | None) -> Tensor | None:
+    """Booleans that broadcast against `x` (batch, length, features), or None if all are real."""
+    layout = inputs.layout(x, batch_first)
+    real = None if mask is None else inputs.mask(mask, layout).to(x.device)
+    if lengths is not None:
+        within = torch.arange(layout.length, device=x.device) < inputs.lengths(lengths, layout).to(x.device)[:, None]
+        real = within if real is None else real & within
+    return None if real is None else layout.swap(real).unsqueeze(2)
+
+
+def _normalized(c: Tensor) -> Tensor:
+    """The coefficients `c` (..., channels, order) as one axis, scaled so that the length does not matter.
+
+    The first coefficient is the running mean, and is left alone. The others shrink as the history
+    grows, like ``1 / sqrt(t)`` for noise and ``1 / t`` for a lone event, so they are divided by
+    their joint root mean square.
+    """
+    rest = c[..., 1:].to(working_dtype(c.dtype))
+    scale = (rest.square().sum((-2, -1), keepdim=True) / max(1, rest.shape[-2] * rest.shape[-1]) + _FLOOR).rsqrt()
+    return torch.cat([c[..., :1], (rest * scale).to(c.dtype)], -1).flatten(-2)

@@ -10,7 +10,6 @@ from torch.utils import _pytree
 
 from hippo_torch import inputs
 from hippo_torch.inputs import Values
-from hippo_torch.nn import features
 from hippo_torch.nn.memory import LegS
 from hippo_torch.nn.sequences import Packed, Padded
 from hippo_torch.state import LegSState, concatenate
@@ -91,7 +90,7 @@ class LegSCell(nn.Module):
         self, x: Tensor, state: LegSRNNState | Tensor | None = None, time: Values | None = None
     ) -> tuple[Tensor, LegSRNNState]:
         """`x` is (batch, input_size) or (input_size,). A tensor for `state` starts a stream from that hidden state."""
-        features.check(x, (1, 2), "(batch, input_size)", self.input_size)
+        inputs.features(x, (1, 2), "(batch, input_size)", self.input_size)
         hidden, (memory,) = _unpack(state, x, (*x.shape[:-1], self.hidden_size), 1)
         if x.ndim == 1:
             hidden, state = self.forward(x[None], _pack(hidden[None], memory), time)
@@ -172,10 +171,10 @@ class LegSRNN(nn.Module):
             output, state = self.forward(x.unsqueeze(axis), _pack(hidden.unsqueeze(1), *memories), times)
             return output.squeeze(axis), state._replace(hidden=state.hidden.squeeze(1))  # type: ignore[union-attr]
         if isinstance(x, PackedSequence):
-            features.check(x.data, (2,), "packed from (batch, length, input_size)", self.input_size)
+            inputs.features(x.data, (2,), "packed from (batch, length, input_size)", self.input_size)
             source: Padded | Packed = Packed(x, times, self.batch_first)
         else:
-            features.check(x, (3,), "(batch, length, input_size)", self.input_size)
+            inputs.features(x, (3,), "(batch, length, input_size)", self.input_size)
             source = Padded(x, times, self.batch_first)
         data, directions = source.data, 1 + self.bidirectional
         hiddens, memories = _unpack(state, data, (len(self.cells), source.batch, self.hidden_size), len(self.cells))
