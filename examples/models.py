@@ -12,7 +12,8 @@ from torch import Tensor, distributed, nn
 
 from hippo_torch import LegS, LegSBlock, LegSRNN
 
-NAMES = ("legs", "block", "rnn", "gru", "lstm")
+BASELINES = {"gru": nn.GRU, "lstm": nn.LSTM}
+NAMES = ("legs", "block", "rnn", *BASELINES)
 
 
 @dataclass
@@ -23,16 +24,19 @@ class Size:
     method: str = "bilinear"
 
 
-def build(name: str, features: int, answers: int, size: Size, like: int | None = None) -> nn.Module:
-    """The model `name`. A GRU or an LSTM gets about `like` parameters."""
-    if name in ("gru", "lstm"):
-        kind = nn.GRU if name == "gru" else nn.LSTM
-        with torch.device("meta"):
-            width = next(w for w in range(4, 4096, 4) if count(Recurrent(kind(features, w), answers)) >= (like or 0))
-        return Recurrent(kind(features, width, batch_first=True), answers)
+def build(name: str, features: int, answers: int, size: Size) -> nn.Module:
+    """One of our models."""
     if name == "rnn":
         return Recurrent(LegSRNN(features, size.width, size.order, channels=size.channels, method=size.method), answers)
     return (LastState if name == "legs" else Residual)(features, answers, size)
+
+
+def baseline(name: str, features: int, answers: int, parameters: int) -> nn.Module:
+    """A GRU or an LSTM with about that many `parameters`."""
+    kind = BASELINES[name]
+    with torch.device("meta"):
+        width = next(w for w in range(4, 4096, 4) if count(Recurrent(kind(features, w), answers)) >= parameters)
+    return Recurrent(kind(features, width, batch_first=True), answers)
 
 
 def count(model: nn.Module) -> int:

@@ -79,13 +79,13 @@ def make_task(options: argparse.Namespace) -> tasks.Task:
 
 
 def make_model(options: argparse.Namespace, task: tasks.Task) -> tuple[nn.Module, Recipe]:
-    baseline = options.model in ("gru", "lstm")
+    baseline = options.model in models.BASELINES
     ours = options.like if baseline else options.model
     recipe = LAST_STATE[options.task] if ours == "legs" else OTHERS[ours]
     torch.manual_seed(options.seed)
     model = models.build(ours, task.features, task.answers, recipe.size)
     if baseline:
-        model = models.build(options.model, task.features, task.answers, recipe.size, like=models.count(model))
+        model = models.baseline(options.model, task.features, task.answers, models.count(model))
         recipe = replace(recipe, rate=BASELINE_RATE, batch=BASELINE_BATCH)
     return model, replace(recipe, rate=options.rate or recipe.rate, batch=options.batch or recipe.batch)
 
