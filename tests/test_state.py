@@ -22,6 +22,15 @@ def in_chunks(layer, x, sizes, times=None):
     return torch.cat(outputs, 1) if layer.return_sequences else outputs[-1], state
 
 
+def in_steps(layer, x, times=None):
+    """The output of each step, for `x` (batch, length, ...) or (length,)."""
+    state, outputs = None, []
+    for k, sample in enumerate(x.unbind(min(1, x.ndim - 1))):
+        c, state = layer.step(sample, state, None if times is None else times[:, k])
+        outputs.append(c)
+    return outputs
+
+
 def check_late_gradient(output, x, method, times=None):
     cotangent = torch.randn_like(output)
     if output.ndim > x.ndim:
@@ -48,37 +57,26 @@ def test_long_chunks_equal_one_call(fast_path, sequences, batch):
 @pytest.mark.parametrize("timed", [False, True])
 def test_steps_equal_one_call(path, sequences, timed):
     x, times = path.noise(2, 6, 1, grad=True), uneven(2, 6) if timed else None
-    layer, state, outputs = path.layer(4, sequences), None, []
-    for k in range(6):
-        c, state = layer.step(x[:, k], state, times[:, k] if timed else None)
-        outputs.append(c)
+    outputs = in_steps(path.layer(4, sequences), x, times)
     assert_close(torch.stack(outputs, 1), expected(x, 4, path.method, times=times))
-    check_late_gradient(c, x, path.method, times)
+    check_late_gradient(outputs[-1], x, path.method, times)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 def test_steps_of_a_batch_that_fills_no_group(fast_path, dtype):
     order = 5 if fast_path.method == "forward_euler" else 37
-    layer, x, state, outputs = fast_path.layer(order), fast_path.noise(5, 9, 3, dtype=dtype, grad=True), None, []
-    for sample in x.unbind(1):
-        c, state = layer.step(sample, state)
-        outputs.append(c)
-    check_both_ways(torch.stack(outputs, 1), x, fast_path.method)
+    x = fast_path.noise(5, 9, 3, dtype=dtype, grad=True)
+    check_both_ways(torch.stack(in_steps(fast_path.layer(order), x), 1), x, fast_path.method)
 
 
 def test_a_single_signal_steps_by_scalars():
-    layer, x, state = LegS(4), torch.randn(5), None
-    for sample in x:
-        c, state = layer.step(sample, state)
-    assert_close(c, expected(x[None], 4, "bilinear", False)[0])
+    x = torch.randn(5)
+    assert_close(in_steps(LegS(4), x)[-1], expected(x[None], 4, "bilinear", False)[0])
 
 
 def test_steps_have_second_gradients():
     def stepped(x):
-        layer, state = LegS(3), None
-        for sample in x.unbind(1):
-            c, state = layer.step(sample, state)
-        return c.square()
+        return in_steps(LegS(3), x)[-1].square()
 
     assert torch.autograd.gradgradcheck(stepped, torch.randn(2, 5, dtype=torch.float64, requires_grad=True))
 
