@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from hippo_torch import LegS, LegSBlock, LegSRNN
+from hippo_torch import LegS, LegSBlock, LegSRNN, LegSState
 from hippo_torch.state import FORMAT_VERSION
 from tests.support import ROOT, assert_close
 
@@ -29,3 +29,32 @@ def test_an_rnn_loads(saved):
     rnn = LegSRNN(2, 3, num_layers=2, bidirectional=True)
     rnn.load_state_dict(saved["rnn"]["weights"])
     assert_close(rnn(saved["x"], saved["rnn"]["state"])[0], saved["rnn"]["output"])
+
+
+def assert_same(got, want):
+    """Outputs, and the numbers in any states among them."""
+    if isinstance(want, tuple):
+        for pair in zip(got, want, strict=True):
+            assert_same(*pair)
+    elif isinstance(want, LegSState):
+        assert_close(got.coefficients, want.coefficients)
+    else:
+        assert_close(got, want)
+
+
+@pytest.mark.parametrize("name", ["LegS", "LegSBlock", "LegSCell", "LegSRNN", "HiPPO_LegS"])
+def test_pickled_modules_give_the_same_numbers(name):
+    case = torch.load(ROOT / "tests/saved/modules-1.pt", weights_only=False)[name]
+    assert type(case["module"]).__name__ == name
+    assert repr(case["module"]).startswith(name)
+    assert_same(case["module"](case["x"]), case["output"])
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch does not read programs that a later torch saved")
+@pytest.mark.parametrize("kind", ["even", "timed"])
+def test_exported_programs_give_the_same_numbers_and_states(kind):
+    case = torch.load(ROOT / "tests/saved/program-1.pt", weights_only=True)[kind]
+    got = torch.export.load(ROOT / f"tests/saved/program-1-{kind}.pt2").module()(*case["inputs"])
+    assert_same(got, case["output"])
+    x, times = case["inputs"][0], 100 + torch.arange(6) if kind == "timed" else None
+    assert_close(LegS(4)(x, got[1], times), LegS(4)(x, case["output"][1], times))
