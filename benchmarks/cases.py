@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from benchmarks import baselines
 from benchmarks.harness import Case, Contender, Target, relative_error
-from hippo_torch import LegS, LegSCell, LegSRNN, buffers, quadrature_weights, reference
-from hippo_torch.schemes import SCHEMES
+from hippo_torch import LegS, LegSCell, LegSRNN, quadrature_weights, reference
+from hippo_torch._math.schemes import SCHEMES
+from hippo_torch._runtime import buffers
 
 Shape = tuple[int, int, int]
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch import buffers
+from hippo_torch._runtime import buffers
 
 _SAMPLE_SECONDS = 0.05  # a short call is repeated for about this long, and its median taken
 

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from hippo_torch import legs, ops
-from hippo_torch.schemes import SCHEMES
+from hippo_torch import legs
+from hippo_torch._math.schemes import SCHEMES
+from hippo_torch._ops import recurrence as ops
 
 _FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
 

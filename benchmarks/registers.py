@@ -14,8 +14,8 @@ from typing import Any
 import triton
 from triton.backends.compiler import GPUTarget
 
-from hippo_torch.backends.triton import kernels, lanes, options
-from hippo_torch.schemes import SCHEMES
+from hippo_torch._backends.triton import kernels, lanes, options
+from hippo_torch._math.schemes import SCHEMES
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -4,14 +4,14 @@ The names listed here are the public interface; every other module is private.
 """
 
 from hippo_torch import compat, reference
-from hippo_torch.cache import set_table_budget, table_memory
+from hippo_torch._calls.reconstruction import reconstruct
+from hippo_torch._calls.tables import legs_matrices, quadrature_weights
+from hippo_torch._runtime.cache import set_table_budget, table_memory
 from hippo_torch.functional import legs
 from hippo_torch.nn.block import LegSBlock
 from hippo_torch.nn.memory import LegS
 from hippo_torch.nn.rnn import LegSCell, LegSRNN, LegSRNNState
-from hippo_torch.reconstruction import reconstruct
 from hippo_torch.state import LegSState
-from hippo_torch.tables import legs_matrices, quadrature_weights
 
 __version__ = "0.1.0"
 

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hippo_torch import inputs, legendre, ops, timeline
-from hippo_torch.backends.base import Plan, working_dtype
-from hippo_torch.backends.dense import unrolled
-from hippo_torch.inputs import Layout, Values
+from hippo_torch._backends.base import Plan, working_dtype
+from hippo_torch._backends.dense import unrolled
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Layout, Values
+from hippo_torch._math import legendre
+from hippo_torch._ops import recurrence as ops
+from hippo_torch._ops import timeline
 from hippo_torch.state import LegSState, with_precision
 
 if TYPE_CHECKING:
@@ -78,24 +81,24 @@ def legs(
         (batch, length, *channels, order), or (batch, *channels, order) for the last state, in the
         dtype of `x`; and the state, if asked for.
     """
-    order = inputs.order(order)
-    scheme = inputs.scheme(method, order, backend)
-    x = inputs.real_tensor("x", x)
-    layout, dtype = inputs.layout(x, batch_first), working_dtype(x.dtype)
+    order = checks.order(order)
+    scheme = checks.scheme(method, order, backend)
+    x = checks.real_tensor("x", x)
+    layout, dtype = checks.layout(x, batch_first), working_dtype(x.dtype)
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
 
     seen: int | None = 0
     carry = count = span = slope = None
     if state is not None:
-        inputs.state(state, method, order, layout, x.device, times is not None)
+        checks.state(state, method, order, layout, x.device, times is not None)
         carry = with_precision(state._carry, dtype).reshape(layout.batch, layout.channels, 2 * order + 1)
         seen, count, span, slope = state._seen, state._count, state._span, state._slope
     if initial_slope is not None:
-        slope = inputs.slope(initial_slope, scheme, layout, x.device, dtype)
+        slope = checks.slope(initial_slope, scheme, layout, x.device, dtype)
     holes = mask is not None or lengths is not None
     irregular = holes or times is not None or seen is None
     plain = not irregular and state is None and slope is None
-    inputs.headroom(scheme, order, x.dtype, layout.length if plain and not return_sequences else None)
+    checks.headroom(scheme, order, x.dtype, layout.length if plain and not return_sequences else None)
 
     if _exporting_to_onnx():
         if not plain or return_state:
@@ -161,11 +164,11 @@ def _advance_clock(
     count: Tensor | None,
     span: Tensor | None,
 ) -> timeline.Timeline:
-    stamps, where = (None, "") if times is None else inputs.times(times, layout)
+    stamps, where = (None, "") if times is None else checks.times(times, layout)
     return timeline.advance(
         stamps,
-        None if mask is None else inputs.mask(mask, layout),
-        None if lengths is None else inputs.lengths(lengths, layout),
+        None if mask is None else checks.mask(mask, layout),
+        None if lengths is None else checks.lengths(lengths, layout),
         torch.full((1,), seen or 0, dtype=torch.int64, device="cpu") if count is None else count,
         span,
         layout.length,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from hippo_torch.backends.base import working_dtype
+from hippo_torch._backends.base import working_dtype
 
 FORMAT_VERSION = 1
 

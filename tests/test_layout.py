@@ -1,4 +1,6 @@
 import ast
+import importlib.util
+import re
 
 import pytest
 
@@ -6,27 +8,40 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "hippo_torch"
 # As in docs/architecture.md. Nothing imports from a row above its own.
-ROWS = [
-    ["nn", "compat"],
-    ["functional", "stepping", "tables", "reconstruction", "inputs", "state"],
-    ["ops", "timeline"],
-    ["backends"],
-    ["transitions", "quadrature", "cache", "buffers", "threads"],
-    ["schemes", "legendre"],
-]
-DEPTH = {name: depth for depth, row in enumerate(ROWS) for name in row}
+ROWS = [["nn", "compat", "functional", "state"], ["_calls"], ["_ops"], ["_backends"], ["_math"], ["_runtime"]]
+DEPTH = {name: depth for depth, row in enumerate([*ROWS, ["reference"]]) for name in row}
+FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+each_file = pytest.mark.parametrize("file", FILES, ids=lambda file: str(file.relative_to(PACKAGE)))
 
 
-def imported(file):
+def imported(source, package):
+    """The top-level parts of hippo_torch that `source`, a module of `package`, imports."""
     names = []
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            names += [f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names]
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{module}.{alias.name}" for alias in node.names]
     return {name.split(".")[1] for name in names if name.startswith("hippo_torch.")}
 
 
-@pytest.mark.parametrize("file", sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}), ids=lambda f: f.stem)
+@pytest.mark.parametrize(
+    "source", ["import hippo_torch.nn.rnn", "from hippo_torch import nn", "from .. import nn", "from ..nn import rnn"]
+)
+def test_every_form_of_import_is_seen(source):
+    assert imported(source, "hippo_torch._math") == {"nn"}
+
+
+@each_file
 def test_imports_run_one_way(file):
     name = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    allowed = set() if name == "reference" else {other for other in DEPTH if DEPTH[other] >= DEPTH[name]}
-    assert imported(file) <= allowed
+    allowed = {other for other in DEPTH if DEPTH[other] >= DEPTH[name]}
+    assert imported(file.read_text(), ".".join(file.parent.relative_to(ROOT).parts)) <= allowed
+
+
+@each_file
+def test_private_torch_names_stay_in_one_file(file):
+    private = r"torch(?:\.\w+)*\._[A-Za-z]\w*|from torch\S* import _\w+|forward_ad\._\w+|\._is_zero\w+|\._\w+_hooks"
+    found = re.findall(private, file.read_text().replace("hippo_torch", ""))
+    assert bool(found) == (file.name == "torch_private.py"), found

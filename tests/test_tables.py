@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from hippo_torch import LegS, cache, legs, legs_matrices, quadrature_weights, table_memory
+from hippo_torch import LegS, legs, legs_matrices, quadrature_weights, table_memory
+from hippo_torch._runtime import cache
 from tests.support import METHODS, assert_close, expected
 
 

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from hippo_torch import legs, threads
+from hippo_torch import legs
+from hippo_torch._runtime import threads
 from tests.support import ROOT, assert_close, expected, python
 
 WORKERS = """
@@ -85,7 +86,7 @@ def test_a_large_output_is_not_reused_while_a_view_lives():
 def test_an_install_with_nowhere_to_write(tmp_path):
     # A file where each cache folder would go blocks even a user whom permissions do not stop.
     shutil.copytree(ROOT / "hippo_torch", tmp_path / "hippo_torch", ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in tmp_path / "hippo_torch/backends/numba/__pycache__", tmp_path / "home":
+    for blocked in tmp_path / "hippo_torch/_backends/numba/__pycache__", tmp_path / "home":
         blocked.touch()
     code = "import torch, hippo_torch as h; print(h.__file__, h.legs(torch.ones(9), 2, backend='numba')[-1].round())"
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from hippo_torch import inputs
-from hippo_torch.backends.base import working_dtype
-from hippo_torch.inputs import Values
+from hippo_torch._backends.base import working_dtype
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Values
+from hippo_torch._calls.tables import Device
 from hippo_torch.nn.memory import LegS
 from hippo_torch.state import LegSState
-from hippo_torch.tables import Device
 
 _FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
 
@@ -41,8 +41,8 @@ class LegSBlock(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.d_model = d_model = inputs.whole_number("d_model", d_model, 1)
-        channels = inputs.whole_number("channels", channels, 1)
+        self.d_model = d_model = checks.whole_number("d_model", d_model, 1)
+        channels = checks.whole_number("channels", channels, 1)
         self.memory = LegS(order, method, batch_first=batch_first, backend=backend)
         self.write = nn.Linear(d_model, channels, device=device, dtype=dtype)
         self.read = nn.Linear(channels * self.memory.order, d_model, device=device, dtype=dtype)
@@ -65,7 +65,7 @@ class LegSBlock(nn.Module):
         return_state: bool = False,
     ) -> Tensor | tuple[Tensor, LegSState]:
         """The arguments are those of `LegS`. The output at a masked position is zero."""
-        inputs.features(x, (3,), "(batch, length, d_model)", self.d_model)
+        checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
         real = _real_positions(x, self.memory.batch_first, lengths, mask)
         x = x if real is None else torch.where(real, x, 0)
         result = self.memory(self.write(x), state, times, lengths, mask, return_state=return_state)
@@ -75,7 +75,7 @@ class LegSBlock(nn.Module):
 
     def step(self, x: Tensor, state: LegSState | None = None, time: Values | None = None) -> tuple[Tensor, LegSState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
-        inputs.features(x, (2,), "(batch, d_model)", self.d_model)
+        checks.features(x, (2,), "(batch, d_model)", self.d_model)
         c, state = self.memory.step(self.write(x), state, time)
         return self._read_out(x, c), state
 
@@ -85,10 +85,10 @@ class LegSBlock(nn.Module):
 
 def _real_positions(x: Tensor, batch_first: bool, lengths: Values | None, mask: Values | None) -> Tensor | None:
     """Booleans that broadcast against `x` (batch, length, features), or None if all are real."""
-    layout = inputs.layout(x, batch_first)
-    real = None if mask is None else inputs.mask(mask, layout).to(x.device)
+    layout = checks.layout(x, batch_first)
+    real = None if mask is None else checks.mask(mask, layout).to(x.device)
     if lengths is not None:
-        within = torch.arange(layout.length, device=x.device) < inputs.lengths(lengths, layout).to(x.device)[:, None]
+        within = torch.arange(layout.length, device=x.device) < checks.lengths(lengths, layout).to(x.device)[:, None]
         real = within if real is None else real & within
     return None if real is None else layout.swap(real).unsqueeze(2)
 

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from hippo_torch import functional, inputs, stepping, tables
-from hippo_torch.inputs import Values
+from hippo_torch import functional
+from hippo_torch._calls import checks, stepping, tables
+from hippo_torch._calls.checks import Values
+from hippo_torch._calls.tables import Device
 from hippo_torch.state import LegSState
-from hippo_torch.tables import Device
 
 
 class LegS(nn.Module):
@@ -26,8 +27,8 @@ class LegS(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        self.order = inputs.order(order)
-        self.method = inputs.scheme(method, self.order, backend).name
+        self.order = checks.order(order)
+        self.method = checks.scheme(method, self.order, backend).name
         self.batch_first = batch_first
         self.return_sequences = return_sequences
         self.backend = backend

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils import _pytree
 
-from hippo_torch import inputs
-from hippo_torch.inputs import Values
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Values
+from hippo_torch._calls.tables import Device
 from hippo_torch.nn.memory import LegS
 from hippo_torch.nn.sequences import Packed, Padded
 from hippo_torch.state import LegSState, concatenate
-from hippo_torch.tables import Device
 
 
 class LegSRNNState(NamedTuple):
@@ -71,9 +71,9 @@ class LegSCell(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.input_size = inputs.whole_number("input_size", input_size, 1)
-        self.hidden_size = inputs.whole_number("hidden_size", hidden_size, 1)
-        channels = inputs.whole_number("channels", channels, 1)
+        self.input_size = checks.whole_number("input_size", input_size, 1)
+        self.hidden_size = checks.whole_number("hidden_size", hidden_size, 1)
+        channels = checks.whole_number("channels", channels, 1)
         self.memory = LegS(hidden_size if order is None else order, method, backend=backend)
         self.write = nn.Linear(input_size + hidden_size, channels, bias, device, dtype)
         self.read = nn.Linear(input_size + channels * self.memory.order, 2 * hidden_size, bias, device, dtype)
@@ -90,7 +90,7 @@ class LegSCell(nn.Module):
         self, x: Tensor, state: LegSRNNState | Tensor | None = None, time: Values | None = None
     ) -> tuple[Tensor, LegSRNNState]:
         """`x` is (batch, input_size) or (input_size,). A tensor for `state` starts a stream from that hidden state."""
-        inputs.features(x, (1, 2), "(batch, input_size)", self.input_size)
+        checks.features(x, (1, 2), "(batch, input_size)", self.input_size)
         hidden, (memory,) = _unpack(state, x, (*x.shape[:-1], self.hidden_size), 1)
         if x.ndim == 1:
             hidden, state = self.forward(x[None], _pack(hidden[None], memory), time)
@@ -140,7 +140,7 @@ class LegSRNN(nn.Module):
         if not 0 <= dropout <= 1:
             raise ValueError(f"dropout must be a probability, from 0 to 1, but got {dropout!r}")
         self.input_size, self.hidden_size = input_size, hidden_size
-        self.num_layers = inputs.whole_number("num_layers", num_layers, 1)
+        self.num_layers = checks.whole_number("num_layers", num_layers, 1)
         self.batch_first, self.dropout, self.bidirectional = batch_first, dropout, bool(bidirectional)
         directions = 1 + self.bidirectional
         shared: dict[str, Any] = {"bias": bias, "channels": channels, "method": method, "backend": backend}
@@ -171,10 +171,10 @@ class LegSRNN(nn.Module):
             output, state = self.forward(x.unsqueeze(axis), _pack(hidden.unsqueeze(1), *memories), times)
             return output.squeeze(axis), state._replace(hidden=state.hidden.squeeze(1))  # type: ignore[union-attr]
         if isinstance(x, PackedSequence):
-            inputs.features(x.data, (2,), "packed from (batch, length, input_size)", self.input_size)
+            checks.features(x.data, (2,), "packed from (batch, length, input_size)", self.input_size)
             source: Padded | Packed = Packed(x, times, self.batch_first)
         else:
-            inputs.features(x, (3,), "(batch, length, input_size)", self.input_size)
+            checks.features(x, (3,), "(batch, length, input_size)", self.input_size)
             source = Padded(x, times, self.batch_first)
         data, directions = source.data, 1 + self.bidirectional
         hiddens, memories = _unpack(state, data, (len(self.cells), source.batch, self.hidden_size), len(self.cells))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from hippo_torch import inputs, timeline
+from hippo_torch._calls import checks
+from hippo_torch._ops import timeline
 from hippo_torch.state import LegSState
 
 Rows = TypeVar("Rows", Tensor, LegSState)
@@ -17,7 +18,7 @@ class Padded:
     """A tensor of equally long sequences."""
 
     def __init__(self, x: Tensor, times: Any, batch_first: bool) -> None:
-        layout = inputs.layout(x, batch_first)
+        layout = checks.layout(x, batch_first)
         self.data, self.batch, self.axis = x, layout.batch, int(batch_first)
         self.stamps = None if times is None else _checked_times(times, layout, None)
 
@@ -58,7 +59,7 @@ class Packed:
                 times, given = pad_packed_sequence(times, batch_first)
                 if not torch.equal(given, self.unsort(lengths)):
                     raise ValueError(f"packed times must have the lengths of x, but have {given.tolist()}")
-            layout = inputs.Layout(self.batch, len(self.sizes), 1, (self.batch,), not batch_first)
+            layout = checks.Layout(self.batch, len(self.sizes), 1, (self.batch,), not batch_first)
             stamps = _checked_times(times, layout, self.unsort(lengths))
             self.stamps = self.sort(stamps.expand(self.batch, -1))[rows, steps]
 
@@ -83,8 +84,8 @@ class Packed:
         return rows if self.packed.unsorted_indices is None else rows[self.packed.unsorted_indices.cpu()]
 
 
-def _checked_times(times: Any, layout: inputs.Layout, lengths: Tensor | None) -> Tensor:
+def _checked_times(times: Any, layout: checks.Layout, lengths: Tensor | None) -> Tensor:
     """Stamps as (1 or batch, length). Checked whole, so that an error can name its position."""
-    stamps, where = inputs.times(times, layout)
+    stamps, where = checks.times(times, layout)
     timeline.advance(stamps, None, lengths, torch.zeros(1, dtype=torch.int64, device="cpu"), None, layout.length, where)
     return stamps

@@ -5,8 +5,10 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from benchmarks.operations import Recorder, record
-from hippo_torch import cache, legs, ops
-from hippo_torch.backends import products
+from hippo_torch import legs
+from hippo_torch._backends import products
+from hippo_torch._ops import recurrence as ops
+from hippo_torch._runtime import cache
 from tests.support import METHODS, assert_close, check_both_ways, expected, uneven
 
 

@@ -9,7 +9,7 @@ import torch
 from hippo_torch import legs
 from tests.support import FOUR_NUMBER, TRITON_DEVICES, check_both_ways, python, uneven
 
-backend = pytest.importorskip("hippo_torch.backends.triton")
+backend = pytest.importorskip("hippo_torch._backends.triton")
 
 
 @pytest.fixture(params=TRITON_DEVICES)

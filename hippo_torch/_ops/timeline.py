@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch.ops import LIBRARY, merge_rows
-from hippo_torch.schemes import START, Array
+from hippo_torch._math.schemes import START, Array
+from hippo_torch._ops.recurrence import LIBRARY, merge_rows
 
 _Mask = NDArray[np.bool_] | None
 

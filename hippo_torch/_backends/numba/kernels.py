@@ -26,7 +26,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from hippo_torch.backends.numba.simd import (
+from hippo_torch._backends.numba.simd import (
     BLOCK,
     LANES,
     load,
@@ -37,7 +37,7 @@ from hippo_torch.backends.numba.simd import (
     prefetch,
     store,
 )
-from hippo_torch.schemes import START
+from hippo_torch._math.schemes import START
 
 SETTLE = 32
 TAPE = 2048  # (step, sequence) entries laid out at a time

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hippo_torch import cache
-from hippo_torch.backends.base import Plan
-from hippo_torch.backends.products import product
-from hippo_torch.schemes import even_growth
-from hippo_torch.transitions import span_tables
+from hippo_torch._backends.base import Plan
+from hippo_torch._backends.products import product
+from hippo_torch._math.schemes import even_growth
+from hippo_torch._math.transitions import span_tables
+from hippo_torch._runtime import cache
 
 _ELEMENTS_AT_ONCE = 1 << 21
 _MOST_STEPS = 64  # increments are summed in the working precision within a part

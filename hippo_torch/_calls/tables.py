@@ -6,20 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch import backends, cache, inputs, legendre, quadrature
-from hippo_torch.backends import dense
-from hippo_torch.backends.base import working_dtype
-from hippo_torch.backends.dense import chunked, summed
+from hippo_torch import _backends as backends
+from hippo_torch._backends import dense
+from hippo_torch._backends.base import working_dtype
+from hippo_torch._backends.dense import chunked, summed
+from hippo_torch._calls import checks
+from hippo_torch._math import legendre, quadrature
+from hippo_torch._math.schemes import even_growth
+from hippo_torch._math.transitions import rounded, span_tables
+from hippo_torch._runtime import cache
 from hippo_torch.functional import legs
-from hippo_torch.schemes import even_growth
-from hippo_torch.transitions import rounded, span_tables
 
 Device = torch.device | str | int | None
 
 
 def legs_matrices(order: int, dtype: torch.dtype | None = None, device: Device = None) -> tuple[Tensor, Tensor]:
     """``A`` (order, order) and ``B`` (order,) of ``c' = (B f - A c) / t``. ``A`` has a positive diagonal."""
-    order, dtype, place = inputs.order(order), inputs.float_dtype(dtype), resolve(device)
+    order, dtype, place = checks.order(order), checks.float_dtype(dtype), resolve(device)
     return rounded(legendre.matrix(order), dtype, place), rounded(legendre.roots(order), dtype, place)
 
 
@@ -27,9 +30,9 @@ def quadrature_weights(
     length: int, order: int, method: str = "bilinear", dtype: torch.dtype | None = None, device: Device = None
 ) -> Tensor:
     """``W`` (length, order), such that the last state of `length` evenly spaced samples is ``x @ W``."""
-    length, order, dtype = inputs.whole_number("length", length, 1), inputs.order(order), inputs.float_dtype(dtype)
-    scheme = inputs.scheme(method, order)
-    inputs.headroom(scheme, order, dtype, length)
+    length, order, dtype = checks.whole_number("length", length, 1), checks.order(order), checks.float_dtype(dtype)
+    scheme = checks.scheme(method, order)
+    checks.headroom(scheme, order, dtype, length)
     _require_memory(
         f"the weights for length {length} and order {order}", length * order * dtype.itemsize, 40 // dtype.itemsize
     )
@@ -41,8 +44,8 @@ def step_matrices(
     steps: int, order: int, method: str, dtype: torch.dtype | None, device: Device
 ) -> tuple[Tensor, Tensor, Tensor]:
     """See `LegS.transitions`."""
-    steps, dtype, place = inputs.whole_number("steps", steps, 0), inputs.float_dtype(dtype), resolve(device)
-    scheme = inputs.scheme(method, order)
+    steps, dtype, place = checks.whole_number("steps", steps, 0), checks.float_dtype(dtype), resolve(device)
+    scheme = checks.scheme(method, order)
     _require_memory(f"{steps} transitions of order {order}", steps * (order + 2) * order * dtype.itemsize, 1)
     matrix = torch.empty(steps, order, order, dtype=dtype, device=place)
     left, right = matrix.new_empty(steps, order), matrix.new_empty(steps, order)
@@ -59,8 +62,8 @@ def precompute(
     length: int, order: int, method: str, backend: str, sequences: bool, dtype: torch.dtype | None, device: Device
 ) -> None:
     """See `LegS.precompute`."""
-    length, dtype, place = inputs.whole_number("length", length, 1), inputs.float_dtype(dtype), resolve(device)
-    if backends.select(backend, inputs.scheme(method, order, backend), order, place) is not dense:
+    length, dtype, place = checks.whole_number("length", length, 1), checks.float_dtype(dtype), resolve(device)
+    if backends.select(backend, checks.scheme(method, order, backend), order, place) is not dense:
         length = length if not sequences and length <= summed.longest(order) else 2  # only a kernel to load
     else:
         size = (chunked.table_bytes if sequences else summed.table_bytes)(length, order, working_dtype(dtype))

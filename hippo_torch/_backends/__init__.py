@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import torch
 
-from hippo_torch import threads  # noqa: F401  # imported now, so that it learns of every fork
-from hippo_torch.backends import dense
-from hippo_torch.backends.base import Backend, Plan
-from hippo_torch.backends.dense import summed
-from hippo_torch.schemes import SCHEMES, Scheme
+from hippo_torch._backends import dense
+from hippo_torch._backends.base import Backend, Plan
+from hippo_torch._backends.dense import summed
+from hippo_torch._math.schemes import SCHEMES, Scheme
+from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
 
 NAMES = ("auto", "dense", "numba", "triton")
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch import legendre, quadrature
-from hippo_torch.schemes import Array, Scheme
+from hippo_torch._math import legendre, quadrature
+from hippo_torch._math.schemes import Array, Scheme
 
 _ELEMENTS_AT_ONCE = 1 << 22
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hippo_torch import buffers
+from hippo_torch._runtime import buffers
 
 Tables = tuple[Tensor, ...]
 

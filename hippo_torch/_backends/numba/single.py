@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hippo_torch.backends.numba.kernels import helper, step_numbers
-from hippo_torch.backends.numba.simd import pointer, pointer_at
+from hippo_torch._backends.numba.kernels import helper, step_numbers
+from hippo_torch._backends.numba.simd import pointer, pointer_at
 
 _GROUP = 4
 

@@ -14,10 +14,10 @@ import triton
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hippo_torch import cache
-from hippo_torch.backends.base import Plan, advanced, zero_carry
-from hippo_torch.backends.products import merged, scan
-from hippo_torch.backends.triton import kernels
+from hippo_torch._backends.base import Plan, advanced, zero_carry
+from hippo_torch._backends.products import merged, scan
+from hippo_torch._backends.triton import kernels
+from hippo_torch._runtime import cache
 
 _SHORTEST_CHUNK = 64
 _FEWEST_CHUNKS = 4  # splitting runs every step twice

@@ -22,7 +22,7 @@ lanes, held in registers as a compensated sum ``high + low``. Lanes past the ord
 import triton
 import triton.language as tl
 
-from hippo_torch import schemes
+from hippo_torch._math import schemes
 
 START = tl.constexpr(schemes.START)
 INFINITY = tl.constexpr(float("inf"))

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch import backends, inputs, ops
+from hippo_torch import _backends as backends
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Values
+from hippo_torch._ops import recurrence as ops
 from hippo_torch.functional import legs
-from hippo_torch.inputs import Values
 from hippo_torch.state import LegSState
 
 
@@ -30,9 +32,9 @@ def step(
                     c, carry, finite = kernel.forward(seen, x, carry)
                 if finite:  # else `legs` tells an overflow from a NaN that was given
                     return c, LegSState(method, carry, seen + 1, None, None, None)
-    x = inputs.real_tensor("x", x)
+    x = checks.real_tensor("x", x)
     axis = min(1, x.ndim)
-    times = None if time is None else inputs.time(time, tuple(x.shape[:1]))
+    times = None if time is None else checks.time(time, tuple(x.shape[:1]))
     c, state = legs(x.unsqueeze(axis), order, method, state=state, times=times, return_state=True, backend=backend)
     return c.squeeze(axis), state
 

@@ -5,13 +5,14 @@ import numbers
 import torch
 from torch import Tensor
 
-from hippo_torch import inputs, ops
-from hippo_torch.backends.base import working_dtype
+from hippo_torch._backends.base import working_dtype
+from hippo_torch._calls import checks
+from hippo_torch._ops import recurrence as ops
 
 _ELEMENTS_AT_ONCE = 1 << 22
 
 
-def reconstruct(c: Tensor, points: int | inputs.Values) -> Tensor:
+def reconstruct(c: Tensor, points: int | checks.Values) -> Tensor:
     """The polynomial ``sum_i c_i sqrt(2 i - 1) P_(i-1)(2 s - 1)`` that `c` (..., order) stands for.
 
     Args:
@@ -22,7 +23,7 @@ def reconstruct(c: Tensor, points: int | inputs.Values) -> Tensor:
     Returns:
         (..., number of points), in the dtype of `c`; differentiable in `c` and the positions.
     """
-    c = inputs.real_tensor("c", c)
+    c = checks.real_tensor("c", c)
     if c.ndim == 0 or c.shape[-1] == 0:
         raise ValueError(f"c must have coefficients on its last axis, but has shape {tuple(c.shape)}")
     order, wide = c.shape[-1], c.to(working_dtype(c.dtype))
@@ -30,10 +31,10 @@ def reconstruct(c: Tensor, points: int | inputs.Values) -> Tensor:
     return torch.cat([wide @ _basis(order, piece).to(wide.dtype).to(c.device) for piece in pieces], -1).to(c.dtype)
 
 
-def _positions(points: int | inputs.Values) -> Tensor:
+def _positions(points: int | checks.Values) -> Tensor:
     if isinstance(points, (numbers.Integral, torch.SymInt)):
-        return torch.linspace(0, 1, inputs.whole_number("points", points, 0), dtype=torch.float64, device="cpu")
-    given = inputs.real_tensor("points", inputs.as_tensor("points", points))
+        return torch.linspace(0, 1, checks.whole_number("points", points, 0), dtype=torch.float64, device="cpu")
+    given = checks.real_tensor("points", checks.as_tensor("points", points))
     if given.ndim != 1:
         raise ValueError(f"points must be a count or a 1-D array of positions, but has shape {tuple(given.shape)}")
     positions = given.cpu().double()

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hippo_torch import legendre
-from hippo_torch.schemes import START, Array, Scheme, even_growth
+from hippo_torch._math import legendre
+from hippo_torch._math.schemes import START, Array, Scheme, even_growth
 
 Sweep = Callable[[Scheme, int, Array], Array]
 

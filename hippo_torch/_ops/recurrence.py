@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from hippo_torch import backends, buffers
-from hippo_torch.backends import dense
-from hippo_torch.backends.base import Backend, Plan, working_dtype
-from hippo_torch.backends.dense import summed
-from hippo_torch.backends.products import kept_bits
-from hippo_torch.schemes import SCHEMES
+from hippo_torch import _backends as backends
+from hippo_torch._backends import dense
+from hippo_torch._backends.base import Backend, Plan, working_dtype
+from hippo_torch._backends.dense import summed
+from hippo_torch._backends.products import kept_bits
+from hippo_torch._math.schemes import SCHEMES
+from hippo_torch._runtime import buffers
 
 
 class Settings(NamedTuple):

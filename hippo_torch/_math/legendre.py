@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from hippo_torch.schemes import Array
+from hippo_torch._math.schemes import Array
 
 # All that is not zero of v = (A + I)^-1 B, the state of the line from 0 to 1.
 LINE_STATE = (0.5, 0.5 / 3**0.5)

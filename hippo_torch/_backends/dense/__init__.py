@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch import cache
-from hippo_torch.backends.base import Plan, advanced, carry_gradient, working_dtype, zero_carry
-from hippo_torch.backends.dense import chunked, stepwise, summed
+from hippo_torch._backends.base import Plan, advanced, carry_gradient, working_dtype, zero_carry
+from hippo_torch._backends.dense import chunked, stepwise, summed
+from hippo_torch._runtime import cache
 
 
 class Engine(Protocol):

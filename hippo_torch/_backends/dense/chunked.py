@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hippo_torch import cache
-from hippo_torch.backends.base import Plan
-from hippo_torch.backends.products import merged, product, scan
-from hippo_torch.schemes import Array, even_growth
-from hippo_torch.transitions import span_tables
+from hippo_torch._backends.base import Plan
+from hippo_torch._backends.products import merged, product, scan
+from hippo_torch._math.schemes import Array, even_growth
+from hippo_torch._math.transitions import span_tables
+from hippo_torch._runtime import cache
 
 _PIECE_ELEMENTS = 1 << 19
 _IRREGULAR_BYTES = 64 << 20

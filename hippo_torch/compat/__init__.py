@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from hippo_torch import inputs as checks
+from hippo_torch._calls import checks
+from hippo_torch._calls.reconstruction import reconstruct
 from hippo_torch.nn.memory import LegS
-from hippo_torch.reconstruction import reconstruct
 
 __all__ = ["HiPPO_LegS"]
 

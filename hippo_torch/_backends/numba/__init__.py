@@ -9,11 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch import buffers, legendre, threads
-from hippo_torch.backends.base import Plan, working_dtype
-from hippo_torch.backends.numba import kernels, single
-from hippo_torch.backends.numba.simd import BLOCK, LANES
-from hippo_torch.schemes import SCHEMES, Array, Scheme
+from hippo_torch._backends.base import Plan, working_dtype
+from hippo_torch._backends.numba import kernels, single
+from hippo_torch._backends.numba.simd import BLOCK, LANES
+from hippo_torch._math import legendre
+from hippo_torch._math.schemes import SCHEMES, Array, Scheme
+from hippo_torch._runtime import buffers, threads
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
-from hippo_torch import quadrature
-from hippo_torch.backends.base import Plan, working_dtype
-from hippo_torch.backends.dense import chunked
-from hippo_torch.transitions import rounded
+from hippo_torch._backends.base import Plan, working_dtype
+from hippo_torch._backends.dense import chunked
+from hippo_torch._math import quadrature
+from hippo_torch._math.transitions import rounded
 
 
 def forward(plan: Plan, x: Tensor, sequences: bool) -> Tensor:

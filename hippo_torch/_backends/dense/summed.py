@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from hippo_torch import cache, legendre, quadrature
-from hippo_torch.backends.base import Plan
-from hippo_torch.backends.products import product
-from hippo_torch.transitions import rounded
+from hippo_torch._backends.base import Plan
+from hippo_torch._backends.products import product
+from hippo_torch._math import legendre, quadrature
+from hippo_torch._math.transitions import rounded
+from hippo_torch._runtime import cache
 
 _WEIGHTS_AT_ONCE = 1 << 20
 _LONGEST_SUM = 1 << 14  # a longer float32 dot product would round too much

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from hippo_torch import backends, quadrature
-from hippo_torch.backends.dense import summed
-from hippo_torch.schemes import SCHEMES, Scheme
+from hippo_torch import _backends as backends
+from hippo_torch._backends.dense import summed
+from hippo_torch._math import quadrature
+from hippo_torch._math.schemes import SCHEMES, Scheme
 from hippo_torch.state import LegSState
 
 MAX_ORDER = 4096

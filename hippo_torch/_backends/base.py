@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch.quadrature import Sweep, decay
-from hippo_torch.schemes import Array, Scheme, even_growth
+from hippo_torch._math.quadrature import Sweep, decay
+from hippo_torch._math.schemes import Array, Scheme, even_growth
 
 
 class Plan(NamedTuple):

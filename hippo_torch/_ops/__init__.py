@@ -1,0 +1,1 @@
+"""The PyTorch operators, their overflow checks, and the one function that routes a call."""
