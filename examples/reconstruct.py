@@ -1,105 +1,87 @@
 """Compress a recording into Legendre coefficients, rebuild it, and draw both.
 
 python examples/reconstruct.py                  # a neuron's membrane potential, from matplotlib's sample data
-python examples/reconstruct.py speech.wav --orders 256 1024
+python examples/reconstruct.py weather.csv --time date --columns temperature pressure --orders 16 64
+
+Allow about three coefficients for each cycle that you want to keep. docs/recordings.md says how files are read.
 """
 
 import argparse
-import time
+import warnings
+from dataclasses import fields
 from pathlib import Path
 
+import drawing
+import fidelity
 import numpy as np
-import soundfile
-import torch
+import recordings
+import summary
 from matplotlib import cbook
-from matplotlib.figure import Figure
-from torch import Tensor
-
-from hippo_torch import LegS, reconstruct
-
-_MOST_POINTS = 50_000  # the error is measured, and the picture drawn, at no more samples than this
+from recordings import Choices, Recording, RecordingError
 
 
-def read(path: Path | None) -> Tensor:
-    """The recording as (length, channels), in float32."""
-    if path is None:
-        samples = np.fromfile(str(cbook.get_sample_data("membrane.dat", asfileobj=False)), "<f4")
-    else:
-        with path.open("rb") as file:
-            is_array = file.read(6) == b"\x93NUMPY"
-            file.seek(0)
-            samples = np.load(file) if is_array else soundfile.read(file, dtype="float32")[0]
-    if samples.dtype.kind not in "biuf" or samples.ndim not in (1, 2):
-        raise ValueError(f"expected real numbers in one or two axes, but got {samples.dtype} of shape {samples.shape}")
-    samples = samples[:, None] if samples.ndim == 1 else samples
-    if path is not None and is_array and samples.shape[1] > len(samples):
-        samples = samples.T  # arrays come either way round; time is the longer axis
-    if len(samples) < 2 or not samples.size:
-        raise ValueError("a recording needs at least two samples")
-    with np.errstate(over="ignore"):
-        signal = torch.from_numpy(samples.astype(np.float32))
-    for sample, channel in (~signal.isfinite()).nonzero()[:1].tolist():
-        raise ValueError(f"sample {sample} of channel {channel} is {samples[sample, channel]}, not a finite float32")
-    return signal
-
-
-def compress(layer: LegS, signal: Tensor) -> tuple[Tensor, float]:
-    """The coefficients (channels, order), and the seconds that the fastest of three calls took."""
-    seconds = []
-    for _ in range(3):
-        start = time.perf_counter()
-        c = layer(signal[None])
-        seconds.append(time.perf_counter() - start)
-    return c[0], min(seconds)
-
-
-def draw(places: Tensor, signal: Tensor, rebuilt: dict[int, Tensor], path: Path) -> None:
-    channels = min(signal.shape[1], 4)
-    figure = Figure(figsize=(9, 0.5 + 1.4 * len(rebuilt)), layout="constrained")
-    grid = figure.subplots(len(rebuilt), channels, sharex=True, sharey="col", squeeze=False)
-    for row, (order, curve) in zip(grid, rebuilt.items(), strict=True):
-        row[0].set_ylabel(f"order {order}")
-        for channel, axes in enumerate(row):
-            axes.plot(places, signal[:, channel], color="silver", linewidth=0.8, label="signal")
-            axes.plot(places, curve[:, channel], linewidth=0.8, label="reconstruction")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
-    figure.supxlabel("sample", fontsize="medium")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
-
-
-def main(arguments: list[str] | None = None) -> dict[int, float]:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("file", type=Path, nargs="?", help="a WAV or .npy file, mono or multichannel")
-    parser.add_argument("--orders", type=int, nargs="+", default=[64, 256, 1024])
-    parser.add_argument("--method", default="bilinear")
+    parser.add_argument("file", type=Path, nargs="?", help="CSV, TSV, columns of numbers, .npy, .npz or sound")
+    parser.add_argument("--orders", type=int, nargs="+", help="default: 64 256 1024, or lower for a short recording")
+    parser.add_argument("--method", help="default: foh with times or gaps, and bilinear without")
     parser.add_argument("--output", type=Path, default=Path("results/reconstruction.png"), help="the picture")
-    options = parser.parse_args(arguments)
-    try:
-        layers = [LegS(order, options.method, return_sequences=False) for order in options.orders]
-    except ValueError as error:
-        parser.error(str(error))
-    try:
-        signal = read(options.file)
-    except (OSError, ValueError, EOFError, soundfile.SoundFileError) as error:
-        raise SystemExit(f"error: cannot read {options.file} as a WAV or .npy recording: {error}") from None
+    reading = parser.add_argument_group("reading the file")
+    reading.add_argument("--time", metavar="COLUMN", help="the time column's name or number (from 1), or none")
+    reading.add_argument("--columns", metavar="COLUMN", nargs="+", help="the channels' names or numbers")
+    reading.add_argument("--first", metavar="COUNT", type=int, help="use only this many samples")
+    reading.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma")
+    reading.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024")
+    reading.add_argument("--encoding", help="such as cp1251, for text that is not Unicode")
+    reading.add_argument("--time-axis", type=int, choices=[0, 1], help="of a 2-D array; default: the longer")
+    return parser
 
-    length, channels = signal.shape
-    places = torch.linspace(0, length - 1, min(length, _MOST_POINTS), dtype=torch.float64).round()
-    shown, errors, rebuilt = signal[places.long()].double(), {}, {}
-    spread = (shown - shown.mean(0)).norm() or shown.norm() or 1
-    print(
-        f"{length:,} samples, {channels} channel{'s' * (channels > 1)}; error is RMS, relative to the signal's spread"
-    )
-    print(f"{'order':>6}{'compression':>13}{'error':>9}{'samples/s':>15}")
-    for layer in layers:
-        c, seconds = compress(layer, signal)
-        rebuilt[layer.order] = curve = reconstruct(c, places / (length - 1)).T
-        errors[layer.order] = error_size = float((curve - shown).norm() / spread)
-        print(f"{layer.order:>6}{length / layer.order:>12,.1f}x{error_size:>9.3g}{signal.numel() / seconds:>15,.0f}")
-    draw(places, shown, rebuilt, options.output)
-    print(f"Wrote {options.output}")
-    return errors
+
+def _membrane(first: int | None) -> Recording:
+    samples = np.fromfile(str(cbook.get_sample_data("membrane.dat", asfileobj=False)), "<f4")
+    return Recording(["membrane potential"], samples[:first, None].astype(np.float64))
+
+
+def _default_orders(length: int) -> list[int]:
+    highest = 1024
+    while highest > max(2, length / 2):
+        highest //= 2
+    return [order for order in (highest // 16, highest // 4, highest) if order]
+
+
+def main(arguments: list[str] | None = None) -> dict[int, dict[str, float]]:
+    """Returns the error at each order, of each channel."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    choices = Choices(**{field.name: getattr(options, field.name) for field in fields(Choices)})
+    if choices.first is not None and choices.first < 2:
+        parser.error(f"--first must be at least 2, but got {choices.first}")
+    if options.file is None and choices != Choices(first=choices.first):
+        parser.error("the options for reading need a file, named before them")
+
+    try:
+        output = drawing.checked_path(options.output)
+        recording = recordings.read(options.file, choices) if options.file else _membrane(choices.first)
+        method = options.method or fidelity.default_method(recording)
+        print(*summary.reading(recording, method), sep="\n")
+        orders = options.orders or _default_orders(len(recording.samples))
+        with warnings.catch_warnings(record=True) as caught:
+            fits = {order: fidelity.fit(recording, order, method) for order in orders}
+    except RecordingError as error:
+        raise SystemExit(f"error: cannot read {options.file}: {error}") from None
+    except (ValueError, OverflowError) as error:
+        raise SystemExit(f"error: {error}") from None
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {message}")
+    print(*summary.errors(recording, fits), *summary.advice(recording, fits, method), sep="\n")
+
+    try:
+        drawing.draw(recording, fits, output)
+    except (OSError, RuntimeError, ValueError) as error:
+        raise SystemExit(f"error: cannot write {output}: {error}") from None
+    partly = len(recording.names) > drawing.MOST_CHANNELS
+    print(f"Wrote {output}" + f", with the first {drawing.MOST_CHANNELS} channels" * partly)
+    return {order: dict(zip(recording.names, fit.errors.tolist(), strict=True)) for order, fit in fits.items()}
 
 
 if __name__ == "__main__":
