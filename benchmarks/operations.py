@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from hippo_torch import legs
 from hippo_torch._math.schemes import SCHEMES
-from hippo_torch._ops import recurrence as ops
+from hippo_torch._ops import recurrence
 
 _FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
 
@@ -32,7 +32,7 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.ops.hippo_torch.recurrence.default:
             with self:
-                return ops._compute(*args, **(kwargs or {}))
+                return recurrence._compute(*args, **(kwargs or {}))
         result = func(*args, **(kwargs or {}))
         if not func.is_view and func.overloadpacket.__name__ not in _FREE:
             self.launches.append(func.overloadpacket.__name__)

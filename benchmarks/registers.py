@@ -14,7 +14,8 @@ from typing import Any
 import triton
 from triton.backends.compiler import GPUTarget
 
-from hippo_torch._backends.triton import kernels, lanes, options
+from hippo_torch._backends.triton import kernels
+from hippo_torch._backends.triton.launch import lanes, options
 from hippo_torch._math.schemes import SCHEMES
 
 TARGETS = {
@@ -27,6 +28,7 @@ CALLS = {
     "float32": ("*fp32", "*fp32", "*fp32", None),
     "float32, last state": ("*fp32", None, "*fp32", None),
     "bfloat16, times": ("*bf16", "*bf16", "*fp32", "*fp32"),
+    "gradient for times": ("*fp32", "*fp32", "*fp32", "*fp32"),
     "float64, times": ("*fp64", "*fp64", "*fp64", "*fp64"),
 }
 
@@ -35,6 +37,7 @@ def compile_for(target: GPUTarget, order: int, call: str, backwards: bool) -> An
     x, states, carry, growth = CALLS[call]
     names = kernels.run.arg_names
     pointers = {"x": carry if backwards else x, "states": states, "carry": carry, "final": carry, "growth": growth}
+    pointers |= dict.fromkeys(["changes", "sums"], carry if "gradient" in call else None)
     values = [*itertools.chain(*SCHEMES["bilinear"].rule[1:]), lanes(order), backwards]
     constants: dict[str, Any] = dict(zip(names[-len(values) :], values, strict=True))
     constants |= {name: None for name, kind in pointers.items() if kind is None}

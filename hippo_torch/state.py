@@ -1,15 +1,26 @@
 """All that resuming a stream needs."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from hippo_torch._backends.base import working_dtype
+from hippo_torch._backends.carry import Carry, with_precision
+from hippo_torch._calls import clock as clocks
+from hippo_torch._calls import stamps
+from hippo_torch._calls.checks import Layout
+from hippo_torch._calls.clock import Clock, Timing
+from hippo_torch._calls.stream import Memory, Stream
+from hippo_torch._runtime.torch_private import pytree
 
-FORMAT_VERSION = 1
+__all__ = ["LegSState"]
+
+FORMAT_VERSION = 2
+
+Rows = int | slice | Sequence[int] | Tensor
 
 
 class LegSState:
@@ -20,32 +31,22 @@ class LegSState:
     """
 
     # Saved files name this class by its module, so it must stay importable from here.
-    __slots__ = ("_carry", "_count", "_method", "_seen", "_slope", "_span")
+    __slots__ = ("_carry", "_clock", "_method", "_slope")
 
-    def __init__(
-        self,
-        method: str,
-        carry: Tensor,
-        seen: int | None,
-        count: Tensor | None,
-        span: Tensor | None,
-        slope: Tensor | None,
-    ) -> None:
+    def __init__(self, method: str, carry: Tensor, clock: Clock, slope: Tensor | None = None) -> None:
         self._method = method
-        self._carry = carry  # (batch, *channels, 2 order + 1), as the backends define it
-        self._seen = seen  # samples so far, while all rows are evenly spaced and in step; else None, and
-        self._count = count  # samples so far, on the host, for all rows at once or for each
-        self._span = span  # with timestamps: the first and the latest, likewise
+        self._carry = carry  # (batch, *channels, 2 order + 1)
+        self._clock = clock
         self._slope = slope  # (batch, *channels): an `initial_slope` that may still await step 0
 
     @property
     def coefficients(self) -> Tensor:
-        """The latest state, (batch, *channels, order), in float32 or float64."""
-        return self._carry[..., : self._carry.shape[-1] // 2].clone(memory_format=torch.contiguous_format)
+        """The latest coefficients, (batch, *channels, order), in float32 or float64."""
+        return Carry.of(self._carry).high.clone(memory_format=torch.contiguous_format)
 
     def detach(self) -> "LegSState":
         """The same state, cut off from the graph: for truncated backpropagation."""
-        return self._map(Tensor.detach)
+        return self._map(Tensor.detach, self._clock.map(Tensor.detach))
 
     def to(self, *args: Any, **kwargs: Any) -> "LegSState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
@@ -56,110 +57,183 @@ class LegSState:
         # Narrow before moving and widen after, since one of the devices may lack float64.
         carry = with_precision(self._carry, dtype) if dtype == torch.float32 else self._carry
         slope = None if self._slope is None else self._slope.to(target.device, dtype)
-        carry = with_precision(carry.to(target.device), dtype)
-        return LegSState(self._method, carry, self._seen, self._count, self._span, slope)
+        return LegSState(self._method, with_precision(carry.to(target.device), dtype), self._clock, slope)
 
-    def __getitem__(self, rows: int | slice | Sequence[int] | Tensor) -> "LegSState":
-        """Rows of the batch, by slice, indices or boolean mask. A single index gives a batch of one."""
+    def select(self, rows: Rows) -> "LegSState":
+        """Rows of the batch, by slice, boolean mask or indices, which may repeat. One index gives a batch of one."""
         if self._carry.ndim == 1:
             raise IndexError("this state is of a single signal, and has no batch axis to select from")
-        if isinstance(rows, tuple):
-            raise IndexError("a LegSState is indexed along its batch axis only; pass a list to pick several rows")
-        index = torch.arange(len(self._carry), device="cpu")[rows.cpu() if isinstance(rows, Tensor) else rows]
-        if index.ndim > 1:
-            raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
-        index = index.reshape(-1)
-        state = self._map(lambda tensor: tensor[index])
-        state._count, state._span = (
-            clock if clock is None or len(clock) == 1 else clock[index] for clock in (self._count, self._span)
-        )
-        return state
+        index = row_index(rows, self._carry.shape[0])
+        clock = self._clock.in_rows().map(lambda tensor: tensor if len(tensor) == 1 else tensor[index])
+        return self._map(lambda tensor: tensor[index], clock)
+
+    __getitem__ = select
+
+    @staticmethod
+    def cat(states: Iterable["LegSState"]) -> "LegSState":
+        """One state for the batches of `states`, in order. Their streams may stand at different points."""
+        given = _joinable(states)
+        clock = clocks.join([state._clock.in_rows() for state in given], [len(state._carry) for state in given])
+        slope = None
+        if any(state._slope is not None for state in given):
+            blanks = [torch.zeros_like(Carry.of(state._carry).last) for state in given]
+            slope = torch.cat([blank if s._slope is None else s._slope for s, blank in zip(given, blanks, strict=True)])
+        return LegSState(given[0]._method, torch.cat([state._carry for state in given]), clock, slope)
 
     def __repr__(self) -> str:
-        shape = (*self._carry.shape[:-1], self._carry.shape[-1] // 2)
+        shape = tuple(Carry.of(self._carry).high.shape)
         return (
             f"LegSState(method={self._method!r}, shape={shape}, dtype={self._carry.dtype}, device={self._carry.device})"
         )
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "LegSState":
-        slope = None if self._slope is None else change(self._slope)
-        return LegSState(self._method, change(self._carry), self._seen, self._count, self._span, slope)
+    def _map(self, change: Callable[[Tensor], Tensor], clock: Clock) -> "LegSState":
+        return LegSState(self._method, change(self._carry), clock, None if self._slope is None else change(self._slope))
+
+    # Exported programs look a tree's leaves up by name.
+    _count = property(lambda self: self._clock.counts)
+    _span = property(lambda self: self._clock.span)
+    _elapsed = property(lambda self: self._clock.elapsed)
 
     def __getstate__(self) -> dict[str, Any]:
         # Clocks are saved as lists, so that `map_location` leaves them on the host.
-        state = self.detach()
+        state, clock = self.detach(), self._clock.in_rows()
         return {
             "version": FORMAT_VERSION,
             "method": self._method,
             "carry": state._carry,
-            "seen": self._seen,
-            "count": None if self._count is None else self._count.tolist(),
-            "span": None if self._span is None else self._span.flatten().tolist(),
+            "seen": clock.seen,
+            "count": clock.counted().long().tolist() if clock.seen is None else None,
+            "span": None if clock.span is None else clock.span.flatten().tolist(),
+            "elapsed": None if clock.elapsed is None else clock.elapsed.tolist(),
+            "kind": clock.kind,
             "slope": state._slope,
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if saved.get("version") != FORMAT_VERSION:
+        if saved.get("version") == 1:
+            saved = saved | {"elapsed": None, "kind": "" if saved["span"] is None else stamps.NUMBERS}
+        elif saved.get("version") != FORMAT_VERSION:
             raise ValueError(
-                f"this LegSState was saved in format {saved.get('version')!r}, but this hippo_torch reads format "
-                f"{FORMAT_VERSION}; upgrade hippo-torch"
+                f"this LegSState was saved in format {saved.get('version')!r}, but this hippo_torch reads formats "
+                f"up to {FORMAT_VERSION}; upgrade hippo-torch"
             )
-        self._method, self._carry, self._seen, self._slope = (
-            saved[name] for name in ("method", "carry", "seen", "slope")
+        self._method, self._carry, self._slope = saved["method"], saved["carry"], saved["slope"]
+        counts, elapsed = (
+            None if saved[name] is None else torch.tensor(saved[name], dtype=torch.float64, device="cpu")
+            for name in ("count", "elapsed")
         )
-        count, span = saved["count"], saved["span"]
-        self._count = None if count is None else torch.tensor(count, dtype=torch.int64, device="cpu")
-        dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
-        self._span = None if span is None else torch.tensor(span, dtype=dtype, device="cpu").view(-1, 2)
+        span = saved["span"]
+        if span is not None:
+            dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
+            span = torch.tensor(span, dtype=dtype, device="cpu").view(-1, 2)
+        self._clock = Clock(saved["seen"], counts, span, elapsed, saved["kind"])
 
 
-def concatenate(states: Sequence[LegSState]) -> LegSState:
-    """One state for the batches of `states`, which differ only in how far they have come, and await no slope."""
-    counts, spans = [], []
-    for state in states:
-        rows = len(state._carry)
-        counts.append(
-            (torch.tensor([state._seen], device="cpu") if state._count is None else state._count).expand(rows)
+def resume(state: Any, memory: Memory, layout: Layout, like: Tensor, timing: Timing) -> Stream:
+    """The stream that `state` stands for, if a call with these settings, on samples `like`, can go on with it."""
+    if state is None:
+        return Stream()
+    if not isinstance(state, LegSState):
+        raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(state).__name__}")
+    carry, clock, shape = state._carry, state._clock.in_rows(), layout.shape
+    if state._method != memory.scheme.name:
+        raise ValueError(f"state comes from method {state._method!r}, but this call uses {memory.scheme.name!r}")
+    if carry.shape[-1] != 2 * memory.order + 1:
+        raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {memory.order}")
+    if carry.shape[:-1] != shape:
+        raise ValueError(
+            f"state has batch shape {tuple(carry.shape[:-1])}, but x has {shape}; pick rows with state.select(rows)"
         )
-        spans += [] if state._span is None else [state._span.expand(rows, 2)]
-    carry = torch.cat([state._carry for state in states])
-    return LegSState(states[0]._method, carry, None, torch.cat(counts), torch.cat(spans) if spans else None, None)
+    if carry.device != like.device:
+        raise ValueError(f"state is on {carry.device}, but x is on {like.device}; use state.to(x.device)")
+    clocks.check_continues(clock, timing)
+    if clock.counts is not None and torch.compiler.is_exporting():
+        clock = clock._replace(seen=None)  # it would become a constant of the program
+    carry = with_precision(carry, working_dtype(like.dtype)).reshape(layout.batch, layout.channels, carry.shape[-1])
+    return Stream(carry, clock, None if state._slope is None else state._slope.reshape(layout.batch, layout.channels))
 
 
-def with_precision(carry: Tensor, dtype: torch.dtype) -> Tensor:
-    """`carry` in `dtype`, with what the coefficients lose or gain moved to or from their remainder."""
-    if carry.dtype == dtype:
-        return carry
-    order = carry.shape[-1] // 2
-    exact = carry[..., :order].double() + carry[..., order:-1].double()
-    high = exact.to(dtype)
-    return torch.cat([high, (exact - high).detach().to(dtype), carry[..., -1:].to(dtype)], -1)
+def suspend(stream: Stream, memory: Memory, layout: Layout) -> LegSState:
+    """The way back from `resume`, after a call."""
+    assert stream.carry is not None
+    clock = stream.clock.per_row(layout.shape[:1]) if torch.compiler.is_exporting() else stream.clock
+    slope = None if stream.slope is None else stream.slope.reshape(layout.shape)
+    return LegSState(memory.scheme.name, stream.carry.view(*layout.shape, 2 * memory.order + 1), clock, slope)
 
 
-_TENSORS = ("_carry", "_count", "_span", "_slope")
+def row_index(rows: Rows, batch: int) -> Tensor:
+    """The rows that `select` picks, as indices on the host."""
+    if isinstance(rows, tuple):
+        raise IndexError("a state is indexed along its batch axis only; pass a list to pick several rows")
+    index = torch.arange(batch, device="cpu")[rows.cpu() if isinstance(rows, Tensor) else rows]
+    if index.ndim > 1:
+        raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
+    return index.reshape(-1)
+
+
+def _joinable(states: Iterable[Any]) -> list[LegSState]:
+    if isinstance(states, LegSState):
+        raise TypeError("states must be a list of states, but got a single LegSState")
+    given = list(states)
+    if not given:
+        raise ValueError("states must hold at least one state")
+    for place, state in enumerate(given):
+        if not isinstance(state, LegSState):
+            raise TypeError(f"states must all be LegSState, but states[{place}] is {type(state).__name__}")
+        if state._carry.ndim == 1:
+            raise ValueError(f"states[{place}] is of a single signal, and has no batch axis to join along")
+        for (name, value), wanted in zip(_traits(state).items(), _traits(given[0]).values(), strict=True):
+            if value != wanted:
+                raise ValueError(f"states must have one {name}, but states[{place}] has {value}, not {wanted}")
+    return given
+
+
+def _traits(state: LegSState) -> dict[str, Any]:
+    _, *channels, size = state._carry.shape
+    traits = {"method": state._method, "order": size // 2, "channel shape": tuple(channels)}
+    return traits | {"dtype": state._carry.dtype, "device": state._carry.device}
+
+
+# As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as
+# the stream goes on. So one exported step serves every position.
+_LEAVES = ("_carry", "_count", "_span", "_elapsed", "_slope")
 
 
 def _flatten(state: LegSState) -> tuple[list[Any], Any]:
-    names = tuple(name for name in _TENSORS if getattr(state, name) is not None)
-    return [getattr(state, name) for name in names], (state._method, state._seen, names)
+    if isinstance(state._carry, Tensor) and isinstance(state._clock.counts, Tensor | None):
+        # Kept, since exporters flatten more than once, and know leaves by their identity.
+        state._clock = state._clock.per_row(state._carry.shape[:-1][:1])
+    names = tuple(name for name in _LEAVES if getattr(state, name) is not None)
+    return [getattr(state, name) for name in names], (state._method, state._clock.kind, names)
 
 
 def _flatten_with_keys(state: LegSState) -> tuple[list[Any], Any]:
-    tensors, context = _flatten(state)
-    return list(zip(map(_pytree.GetAttrKey, context[2]), tensors, strict=True)), context
+    leaves, (method, kind, names) = _flatten(state)
+    return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), (method, kind, names)
 
 
-def _unflatten(tensors: Any, context: Any) -> LegSState:
-    method, seen, names = context
-    found = dict(zip(names, tensors, strict=True))
-    return LegSState(method, found["_carry"], seen, found.get("_count"), found.get("_span"), found.get("_slope"))
+def _unflatten(leaves: Any, context: Any) -> LegSState:
+    method, kind, names = context
+    found = dict(zip(names, leaves, strict=True))
+    clock = Clock(None, found.get("_count"), found.get("_span"), found.get("_elapsed"), kind)
+    if not isinstance(kind, str):  # a program of format 1 has `seen` in that place
+        clock = clock._replace(seen=kind, kind=stamps.NUMBERS if "_span" in found else "")
+    return LegSState(method, found["_carry"], clock.simplified(), found.get("_slope"))
+
+
+def _context_from_text(text: str) -> Any:
+    method, kind, names = json.loads(text)
+    return method, kind, tuple(names)
 
 
 torch.serialization.add_safe_globals([LegSState])
-_pytree.register_pytree_node(
-    LegSState,
-    _flatten,
-    _unflatten,
-    serialized_type_name="hippo_torch.LegSState",
-    flatten_with_keys_fn=_flatten_with_keys,
-)
+if pytree is not None:
+    pytree.register_pytree_node(
+        LegSState,
+        _flatten,
+        _unflatten,
+        serialized_type_name="hippo_torch.LegSState",
+        to_dumpable_context=json.dumps,
+        from_dumpable_context=_context_from_text,
+        flatten_with_keys_fn=_flatten_with_keys,
+    )

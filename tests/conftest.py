@@ -1,10 +1,13 @@
 import os
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 import hippo_torch
+from hippo_torch import _backends as backends
+from hippo_torch._backends import products
 from tests.support import DEVICES, PATHS
 
 if not torch.cuda.is_available():
@@ -53,3 +56,23 @@ def budget():
     hippo_torch.set_table_budget(before)
     yield hippo_torch.set_table_budget
     hippo_torch.set_table_budget(before)
+
+
+@pytest.fixture
+def tf32(monkeypatch):
+    """TF32 allowed, and emulated in the products that guard against it."""
+
+    def cut(matrix):
+        return (matrix.view(torch.int32) & -(1 << 13)).view(torch.float32) if matrix.dtype == torch.float32 else matrix
+
+    multiply = products._multiply
+    monkeypatch.setattr(products, "_multiply", mock.Mock(wraps=lambda left, right: multiply(cut(left), cut(right))))
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+    assert products._multiply.called
+
+
+@pytest.fixture
+def without_numba(monkeypatch):
+    monkeypatch.setattr(backends, "_proved", {("numba", backends.HOST): None})

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -12,12 +13,16 @@ import pytest
 import torch
 
 from hippo_torch import LegS, reference
+from hippo_torch._runtime import cache
 
 ROOT = Path(__file__).parent.parent
 FOUR_NUMBER = ("forward_euler", "backward_euler", "bilinear", "approx_bilinear")
 METHODS = (*FOUR_NUMBER, "zoh", "foh")
 DEVICES = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
 DEVICES += ["mps"] * torch.backends.mps.is_available()
+STAND_IN = "HIPPO_TEST_STAND_IN" in os.environ  # run on `stand_in` alone: see test_devices.py
+if STAND_IN:
+    DEVICES = [importlib.import_module("tests.devices.stand_in").NAME]
 TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-5}
 
 
@@ -35,7 +40,7 @@ class Route(NamedTuple):
 
     @property
     def widest(self):
-        return torch.float32 if self.device == "mps" else torch.float64
+        return torch.float32 if self.device == "mps" or STAND_IN else torch.float64
 
     def layer(self, order=4, sequences=True, **options):
         return LegS(order, self.method, return_sequences=sequences, backend=self.backend, **options)
@@ -47,9 +52,10 @@ class Route(NamedTuple):
 
 
 PATHS = [Route(method, "dense", device) for method in METHODS for device in DEVICES]
-PATHS += [Route(method, "numba", "cpu") for method in FOUR_NUMBER]
+PATHS += [Route(method, "numba", "cpu") for method in METHODS if not STAND_IN]
+PATHS += [Route(method, "auto", device) for method in ("bilinear", "foh") for device in DEVICES if device != "cpu"]
 TRITON_DEVICES = [device for device in DEVICES if "cuda" in device] or ["cpu"]
-TRITON_DEVICES *= importlib.util.find_spec("triton") is not None
+TRITON_DEVICES *= importlib.util.find_spec("triton") is not None and not STAND_IN
 PATHS += [Route(method, "triton", device) for method in FOUR_NUMBER for device in TRITON_DEVICES]
 
 
@@ -66,38 +72,43 @@ def assert_close(got, want, tolerance=None):
     assert error <= tolerance * scale, f"off by {error:.2e}, where the largest value is {scale:.2e}"
 
 
-def expected(x, order, method, sequences=True, times=None, mask=None):
-    """The output for `x` (batch, length, *channels), with each row run alone and without its holes."""
+def expected(x, order, method, sequences=True, times=None, mask=None, reset=None):
+    """The output for `x` (batch, length, *channels), with each stream run alone and without its holes."""
     x = array(x)
-    if times is None and mask is None:
+    if times is None and mask is None and reset is None:
         states = reference.recurrence(x.swapaxes(0, 1), order, method).swapaxes(0, 1)
     else:
-        states = np.stack(
-            [_alone(row, order, method, *rest) for row, *rest in zip(x, *_rows(x, times, mask), strict=True)]
-        )
+        rows = zip(x, *_rows(x, times, mask, reset), strict=True)
+        states = np.stack([_alone(row, order, method, *rest) for row, *rest in rows])
     return states if sequences else states[:, -1]
 
 
-def expected_gradient(x, cotangent, method, times=None, mask=None):
+def expected_gradient(x, cotangent, method, times=None, mask=None, reset=None):
     """The gradient of ``(output * cotangent).sum()``. The map is linear, so unit impulses give its Jacobian."""
     weights, identity = array(cotangent), np.eye(x.shape[1])
     gradients = []
-    for weight, *rest in zip(weights, *_rows(x, times, mask), strict=True):
+    for weight, *rest in zip(weights, *_rows(x, times, mask, reset), strict=True):
         jacobian = _alone(identity, weights.shape[-1], method, *rest)
         jacobian, weight = (jacobian, weight) if weights.ndim > x.ndim else (jacobian[-1:], weight[None])
         gradients.append(np.einsum("kji,k...i->j...", jacobian, weight))
     return np.stack(gradients)
 
 
-def check_both_ways(output, x, method, times=None, mask=None):
+def check_both_ways(output, x, method, times=None, mask=None, reset=None):
     """`output`, and the gradient that it sends to `x`, against the reference."""
-    assert_close(output, expected(x, output.shape[-1], method, output.ndim > x.ndim, times, mask))
+    assert_close(output, expected(x, output.shape[-1], method, output.ndim > x.ndim, times, mask, reset))
     cotangent = torch.randn_like(output)
-    assert_close(torch.autograd.grad(output, x, cotangent)[0], expected_gradient(x, cotangent, method, times, mask))
+    assert_close(
+        torch.autograd.grad(output, x, cotangent)[0], expected_gradient(x, cotangent, method, times, mask, reset)
+    )
 
 
 def uneven(*shape):
     return (torch.rand(shape, dtype=torch.float64) + 0.5).cumsum(-1)
+
+
+def held_tables():
+    return {**cache._lasting.entries, **cache._passing.entries}
 
 
 def python(*arguments, without=(), cwd=ROOT, **variables):
@@ -110,11 +121,31 @@ def python(*arguments, without=(), cwd=ROOT, **variables):
     return done.stdout
 
 
-def _rows(x, times, mask):
-    stamps = np.broadcast_to(np.asarray(times), x.shape[:2]) if times is not None else [None] * len(x)
-    return stamps, np.ones(x.shape[:2], bool) if mask is None else mask.cpu().numpy()
+def torchrun(*arguments):
+    """What two processes print, on the loopback interface."""
+    if sys.platform == "win32":
+        pytest.skip("the loopback interface has no fixed name here")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = "-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    return python(
+        *launch, *arguments, cwd=ROOT / "examples", PYTHONPATH=f"{ROOT}{os.pathsep}.", GLOO_SOCKET_IFNAME=loopback
+    )
 
 
-def _alone(row, order, method, times, real):
-    states = reference.recurrence(row[real], order, method, None if times is None else times[real])
-    return np.concatenate([np.zeros((1, *states.shape[1:])), states])[np.cumsum(real)]
+def _rows(x, times, mask, reset):
+    """For each row: its stamps, which samples are real, and the stream that each belongs to."""
+    if times is not None:
+        times = np.broadcast_to(times.detach().cpu() if isinstance(times, torch.Tensor) else times, x.shape[:2])
+    real = np.ones(x.shape[:2], bool) if mask is None else mask.cpu().numpy()
+    streams = np.zeros(x.shape[:2], int) if reset is None else reset.cpu().numpy().cumsum(1)
+    return [None] * len(x) if times is None else times, real, streams
+
+
+def _alone(row, order, method, times, real, streams):
+    states = [np.zeros((1, *row.shape[1:], order))]
+    for stream in np.unique(streams):
+        own = real & (streams == stream)
+        states.append(reference.recurrence(row[own], order, method, None if times is None else times[own]))
+    return np.concatenate(states)[np.cumsum(real)]

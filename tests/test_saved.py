@@ -58,3 +58,14 @@ def test_exported_programs_give_the_same_numbers_and_states(kind):
     assert_same(got, case["output"])
     x, times = case["inputs"][0], 100 + torch.arange(6) if kind == "timed" else None
     assert_close(LegS(4)(x, got[1], times), LegS(4)(x, case["output"][1], times))
+
+
+@pytest.mark.parametrize("kind", ["dates", "pending reset", "selective"])
+def test_streams_of_format_2_resume(kind):
+    saved = torch.load(ROOT / "tests/saved/format-2.pt", weights_only=True)
+    stream, layer = saved["streams"][kind], LegS(3)
+    if kind == "selective":
+        layer = LegSBlock(2, 3, channels=2, selective=True)
+        layer.load_state_dict(stream["weights"])
+    times = stream["times"].numpy().astype("M8[s]") if kind == "dates" else stream["times"]
+    assert_close(layer(saved["x"], stream["state"], times), stream["output"])

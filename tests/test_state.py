@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, LegSState, legs, table_memory
+from hippo_torch._calls.clock import Clock
 from hippo_torch.state import FORMAT_VERSION
 from tests.support import array, assert_close, check_both_ways, expected, expected_gradient, uneven
 
@@ -139,19 +140,32 @@ def test_float32_does_not_drift_over_a_million_samples(fast_path, chunk):
     assert_close(c, legs(x, order, fast_path.method, return_sequences=False))
 
 
-@pytest.mark.parametrize(("method", "backend"), [("bilinear", "numba"), ("bilinear", "dense"), ("foh", "dense")])
+@pytest.mark.parametrize(("method", "backend"), [(m, b) for m in ("bilinear", "foh") for b in ("numba", "dense")])
 def test_all_states_do_not_drift_either(method, backend):
     x = 1 + torch.sin(40 * torch.linspace(0, 1, 10**6, dtype=torch.float64))
-    order = 64 if backend == "numba" else 8
+    order = 64 if (method, backend) == ("bilinear", "numba") else 8
     assert_close(legs(x.float(), order, method, backend=backend)[-1], legs(x, order, method, return_sequences=False))
 
 
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+def test_steps_do_not_drift_late_in_a_stream(method):
+    # Each of these steps is too small to move a float32 coefficient, unless what rounding drops is carried along.
+    layer, (_, early) = LegS(4, method), legs(torch.ones(1, 2), 4, method, return_state=True)
+    start = state = LegSState(method, early._carry, Clock(10**8))
+    x = torch.full((1, 10_000), 2.0)
+    for sample in x.T:
+        c, state = layer.step(sample, state)
+    assert_close(c, legs(x.double(), 4, method, state=start, return_sequences=False), 2e-7)
+
+
 def test_memory_is_constant(fast_path, sequences, budget):
-    layer, x, state, sizes = fast_path.layer(4, sequences), fast_path.noise(2, 8), None, []
+    budget(20_000)
+    layer, x, state, sizes = fast_path.layer(4, sequences), fast_path.noise(2, 8), None, set()
     for _ in range(100):
         _, state = layer(x, state, return_state=True)
-        sizes.append((state._carry.untyped_storage().nbytes(), table_memory().held))
-    assert sizes[-1] == sizes[50]
+        sizes.add(state._carry.untyped_storage().nbytes())
+    assert len(sizes) == 1
+    assert table_memory().held <= 20_000
 
 
 @pytest.mark.parametrize("seen", [2**24, 2**31 - 1, 2**40])
@@ -159,7 +173,7 @@ def test_memory_is_constant(fast_path, sequences, budget):
 def test_late_steps_count_rightly(path, sequences, seen, lengths):
     layer, x = path.layer(2, sequences), path.noise(1, 4, dtype=torch.float32).abs() + 1
     _, state = layer(torch.zeros_like(x), return_state=True)
-    state._seen = seen
+    state._clock = Clock(seen)
     # After so long a silence, c = B (the scheme's integral of f) / t, to within a few parts in t.
     newest = {"forward_euler": 0, "zoh": 0, "bilinear": 0.5, "foh": 0.5}.get(path.method, 1)
     want = (array(x).cumsum(1) - (1 - newest) * array(x))[..., None] * np.sqrt([1, 3]) / seen
@@ -167,7 +181,7 @@ def test_late_steps_count_rightly(path, sequences, seen, lengths):
     assert_close(c, want[:, :3] if sequences else want[:, 2])
     c, state = layer.step(x[:, 3], state)
     assert_close(c, want[:, 3])
-    assert (state._seen or int(state._count)) == seen + 4
+    assert int(state._clock.counted()) == seen + 4
 
 
 def saved_and_loaded(state):
@@ -207,3 +221,62 @@ def test_a_foreign_state_is_refused(layer, shape, message):
         layer(torch.ones(shape), state)
     with pytest.raises(ValueError, match=message):
         layer.step(torch.ones(shape)[:, 0], state)
+
+
+def stream_of(layer, x, times=None, **options):
+    return layer(x, times=times, return_state=True, **options)[1]
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_streams_at_different_points_can_be_joined(fast_path, timed):
+    layer, x, times = fast_path.layer(), fast_path.noise(4, 8, 2, grad=True), uneven(4, 8) if timed else None
+    parts = (slice(0, 2), 5), (slice(2, 3), 1), (slice(3, 4), 0)
+    states = [stream_of(layer, x[rows, :seen], times[rows, :seen] if timed and seen else None) for rows, seen in parts]
+    mask = torch.arange(8) < torch.tensor([[5], [5], [1], [0]])
+    mask[:, 6:] = True
+    c, state = layer(x[:, 6:7], LegSState.cat(states), times[:, 6:7] if timed else None, return_state=True)
+    assert_close(c, expected(x, 4, fast_path.method, True, times, mask)[:, 6:7])
+    check_both_ways(layer.step(x[:, 7], state, times[:, 7] if timed else None)[0], x, fast_path.method, times, mask)
+
+
+def test_joining_keeps_a_pending_slope_and_promotes_stamps():
+    layer, x = LegS(4), torch.randn(2, 3, dtype=torch.float64)
+    states = stream_of(layer, x[:1, :1], [0], initial_slope=2.0), stream_of(layer, x[1:, :2], [0.0, 0.5])
+    alone = [layer(x[row : row + 1, 2:], state, [2]) for row, state in enumerate(states)]
+    assert_close(layer(x[:, 2:], LegSState.cat(states), [2]), torch.cat(alone))
+
+
+def test_select_repeats_rows_as_beam_search_does():
+    layer, x, beams = LegS(4), torch.randn(3, 6), torch.tensor([2, 2, 0, 2])
+    state = stream_of(layer, x[:, :5], lengths=[5, 2, 3])
+    assert_close(layer.step(x[beams, 5], state.select(beams))[0], layer.step(x[:, 5], state)[0][beams])
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda x: stream_of(LegS(5), x), r"one order, but states\[1\] has 5, not 4"),
+        (lambda x: stream_of(LegS(4, "foh"), x), "one method"),
+        (lambda x: stream_of(LegS(4), x[..., None]), "one channel shape"),
+        (lambda x: stream_of(LegS(4), x.double()), "one dtype"),
+        (lambda x: stream_of(LegS(4), x.to("meta")), "one device"),
+        (lambda x: stream_of(LegS(4), x, [0, 1, 2]), "has numbers as times, not no times"),
+        (lambda x: stream_of(LegS(4), x[0]), "no batch axis"),
+        (lambda x: x, r"states\[1\] is Tensor"),
+    ],
+)
+def test_incompatible_states_are_not_joined(other, message):
+    x = torch.ones(2, 3)
+    with pytest.raises((TypeError, ValueError), match=message):
+        LegSState.cat([stream_of(LegS(4), x), other(x)])
+
+
+def test_a_state_passes_through_function_transforms():
+    layer, x = LegS(3), torch.randn(2, 5, 4)
+    state = stream_of(layer, x[:, :4])
+    want = layer.step(x[:, 4], state)[0]
+    c, after = torch.func.vmap(layer.step)(x[:, 4], state)
+    assert_close(c, want)
+    assert_close(layer(x, after), layer(x, stream_of(layer, x)))
+    assert_close(torch.func.vjp(layer.step, x[:, 4], state)[0][0], want)
+    assert_close(torch.func.jvp(layer.step, (x[:, 4], state), (x[:, 4], state))[1][0], want)

@@ -1,67 +1,90 @@
-"""The choice of backend. Numba and Triton are imported at first use."""
+"""Loading the backends. Numba and Triton are imported at first use."""
 
 import functools
 import importlib
+import importlib.util
 import warnings
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
 import torch
 
-from hippo_torch._backends import dense
-from hippo_torch._backends.base import Backend, Plan
-from hippo_torch._backends.dense import summed
-from hippo_torch._math.schemes import SCHEMES, Scheme
+from hippo_torch._backends import proof
+from hippo_torch._backends.base import Backend, KernelError
+from hippo_torch._math.schemes import Scheme
 from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
+from hippo_torch._runtime.transfer import capturing
 
 NAMES = ("auto", "dense", "numba", "triton")
+HOST = torch.device("cpu")
+
+_WITHOUT = {"numba": "its slower 'dense' backend", "triton": "tables or the CPU in place of Triton"}
+_proved: dict[tuple[str, torch.device], Backend | None] = {}
 
 
 def check_scheme(name: str, scheme: Scheme) -> None:
-    if name in ("numba", "triton") and not scheme.rule:
+    if name == "triton" and not scheme.rule:
         raise ValueError(
-            f"backend {name!r} cannot run method {scheme.name!r}, which has no O(order) step; "
-            "use backend='auto' or 'dense'"
+            f"backend 'triton' cannot run method {scheme.name!r}, which has no O(order) step; use backend='auto'"
         )
 
 
-def select(name: str, scheme: Scheme, order: int, device: torch.device) -> Backend:
-    """The backend that serves a call. A named one that cannot raises, and says why."""
-    if name == "auto":
-        return _fastest_on_cpu() if device.type == "cpu" and scheme.rule else dense
-    backend = _load(name)
-    backend.check(order, device)
-    return backend
-
-
-def route_last_state(backend: Backend, plan: Plan, sequences: int) -> tuple[Backend, Plan]:
-    """Send a call for the last state alone to the quadrature weights, where they beat a kernel.
-
-    They do for many sequences; and for an explicit scheme, whose early growth they skip.
-    """
-    if (plan.scheme.explicit and plan.fresh) or (sequences >= summed.FEWEST_SEQUENCES and summed.serves_whole(plan)):
-        return dense, plan._replace(sweep=getattr(backend, "decay", plan.sweep))
-    return backend, plan
-
-
-@functools.lru_cache(256)
-def single_step(name: str, method: str, order: int, dtype: torch.dtype, shape: torch.Size, carry: torch.Size) -> Any:
-    """The backend's kernel for one step of CPU samples of `shape`, if it has one and the `carry` fits."""
-    build = getattr(select(name, SCHEMES[method], order, torch.device("cpu")), "SingleStep", None)
-    return build(method, order, dtype, shape) if build and shape.numel() and carry == (*shape, 2 * order + 1) else None
-
-
 @functools.cache
-def _load(name: str) -> Backend:
+def load(name: str) -> Backend:
     try:
-        return cast(Backend, importlib.import_module(f"{__name__}.{name}"))
-    except (ImportError, OSError) as error:
+        return importlib.import_module(f"{__name__}.{name}").BACKEND
+    except Exception as error:  # a broken install fails in more ways than ImportError
         raise ImportError(f"backend {name!r} needs the {name} package, which could not be used: {error}") from error
 
 
-@functools.cache
-def _fastest_on_cpu() -> Backend:
-    try:
-        return _load("numba")
-    except ImportError as error:
-        warnings.warn(f"hippo_torch is using its slower 'dense' backend: {error}", RuntimeWarning, stacklevel=2)
-        return dense
+def cpu_kernels() -> Backend | None:
+    """The CPU kernels, for a call that did not name them; None, after one warning, if they do not work."""
+    if ("numba", HOST) not in _proved:
+        try:
+            _proved["numba", HOST] = load("numba")
+        except ImportError as error:
+            give_up(KernelError("numba", error), HOST)
+    return _proved["numba", HOST]
+
+
+def gpu_kernel(device: torch.device) -> Backend | None:
+    """Triton, for a call that did not name it; None where it is absent, or has failed to prove itself on `device`."""
+    if ("triton", device) not in _proved:
+        if not _triton_serves(device):
+            _proved["triton", device] = None
+        elif capturing():
+            return None  # the proof must read its result
+        else:
+            try:
+                backend = load("triton")
+                proof.prove(backend, device)
+                _proved["triton", device] = backend
+            except (ImportError, KernelError) as error:
+                give_up(error if isinstance(error, KernelError) else KernelError("triton", error), device)
+    return _proved["triton", device]
+
+
+def _triton_serves(device: torch.device) -> bool:
+    return device.type == "cuda" and importlib.util.find_spec("triton") is not None  # ROCm is "cuda" too
+
+
+def give_up(error: KernelError, device: torch.device) -> bool:
+    """From now on, go without the backend that failed on `device`. Returns whether that is news."""
+    key = error.backend, HOST if error.backend == "numba" else device
+    if key in _proved and _proved[key] is None:
+        return False
+    _proved[key] = None
+    warnings.warn(f"hippo_torch is using {_WITHOUT[error.backend]}: {error}", RuntimeWarning, stacklevel=2)
+    return True
+
+
+def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
+    """A plain `loop` from `_math`, compiled; None if Numba does not work."""
+    if cpu_kernels() is not None:
+        from hippo_torch._backends.numba import jit
+
+        try:
+            return jit.compiled(loop, signature, allocates=True)
+        except KernelError as error:
+            give_up(error, HOST)
+    return None

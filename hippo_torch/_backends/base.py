@@ -1,6 +1,8 @@
 """What a backend is given, and what it must provide."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._math.quadrature import Sweep, decay
-from hippo_torch._math.schemes import Array, Scheme, even_growth
+from hippo_torch._math.schemes import RESET, Array, Scheme, even_growth
 
 
 class Plan(NamedTuple):
@@ -39,6 +41,10 @@ class Plan(NamedTuple):
         """The number of clocks."""
         return 1 if self.irregular is None else len(self.irregular)
 
+    def resets(self) -> bool:
+        """Whether any sample empties the memory."""
+        return self.irregular is not None and bool((self.irregular == RESET).any())
+
     def growth(self) -> Array:
         """The growth at each sample, as (1 or batch, length)."""
         return even_growth(self.seen or 0, self.length)[None] if self.irregular is None else self.irregular
@@ -57,46 +63,63 @@ class Plan(NamedTuple):
         return kind, self.scheme.name, self.order, self.seen, like.dtype, like.device
 
 
-class Backend(Protocol):
-    """The linear map ``(x, carry) -> (states, carry)`` and its transpose.
+class Stepper(Protocol):
+    """The map for one sample, with little overhead, on contiguous tensors in the working precision.
 
-    `x` is (batch, length, channels) and `states` (batch, length, channels, order), or None when only
-    the last state is wanted. Neither is empty. Both may be in half precision and have any strides,
-    except that states to be written are contiguous along the order.
-
-    A carry is (batch, channels, 2 order + 1), float32 or float64: the coefficients, what rounding
-    has left out of them, and the last sample. None stands for zeros. The left-out part counts as
-    an input, but as an output it is zero in exact arithmetic, so its gradient is ignored.
+    `x` is (batch, channels) and `c` (batch, channels, order). `after` may be `before`.
     """
 
-    def check(self, order: int, device: torch.device) -> None:
-        """Raise ValueError if the backend cannot serve this order on this device."""
+    def clocks(self, plan: Plan) -> Sequence[Any]:
+        """For each sample of `plan`, the `clock` that the other two methods take."""
 
-    def forward(self, plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) -> Tensor:
-        """Fill `states`, and return the carry after the last sample."""
+    def forward(self, clock: Any, x: Tensor, before: Tensor, c: Tensor, after: Tensor) -> bool:
+        """Fill `c` and the carry `after`. Returns false if it saw a number that is not finite."""
 
-    def adjoint(self, plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
-        """Fill `grad_x`, and return the gradient of the carry before the first sample."""
+    def adjoint(self, clock: Any, grad_x: Tensor, grad_before: Tensor, grad_c: Tensor, grad_after: Tensor) -> None:
+        """Fill `grad_x` and `grad_before`."""
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The linear map ``(x, carry) -> (states, carry)`` and its derivatives.
+
+    `x` is (batch, length, channels) and `states` (batch, length, channels, order), or None when only
+    the last coefficients are wanted. Neither is empty. Both may be in half precision and have any
+    strides, except that states to be written are contiguous along the order.
+
+    A carry is (batch, channels, 2 order + 1); None stands for zeros. Its low part counts as an
+    input, but as an output it is zero in exact arithmetic, so its gradient is ignored.
+    """
+
+    name: str
+    # (order, device): raise ValueError if the backend cannot serve them.
+    check: Callable[[int, torch.device], None]
+    # (plan, x, carry, states): fill `states`, and return the carry after the last sample.
+    forward: Callable[[Plan, Tensor, Tensor | None, Tensor | None], Tensor]
+    # (plan, grad_x, grad_carry, grad_states): fill `grad_x`, and return the gradient of the first carry.
+    adjoint: Callable[[Plan, Tensor, Tensor, Tensor | None], Tensor]
+    # (plan, x, carry, grad_x, grad_carry, grad_states): as `adjoint`, for a four-number scheme, and also
+    # return the gradient of the growth, (batch, length, channels). It is zero at markers and at step 0.
+    growth_adjoint: Callable[[Plan, Tensor, Tensor, Tensor, Tensor, Tensor | None], tuple[Tensor, Tensor]]
+
+    # The rest is optional.
+    # A faster `quadrature.decay`.
+    decay: Sweep = decay
+    # (method, order, batch, channels, dtype, device): a faster way than `forward` to take single steps.
+    stepper: Callable[[str, int, int, int, torch.dtype, torch.device], Stepper] | None = None
+
+
+class KernelError(RuntimeError):
+    """A backend's kernel could not be compiled or launched, or gave wrong numbers."""
+
+    def __init__(self, backend: str, cause: object) -> None:
+        super().__init__(backend, cause)
+        self.backend, self.cause = backend, cause
+
+    def __str__(self) -> str:
+        return f"backend {self.backend!r} failed: {self.cause}"
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The precision that the state of `dtype` samples is kept in."""
     return torch.float64 if dtype == torch.float64 else torch.float32
-
-
-def zero_carry(x: Tensor, order: int) -> Tensor:
-    return x.new_zeros(x.shape[0], x.shape[2], 2 * order + 1, dtype=working_dtype(x.dtype))
-
-
-def advanced(carry: Tensor, change: Tensor, sample: Tensor) -> Tensor:
-    """`carry` with `change` added to its coefficients by an error-free sum, and a new last sample."""
-    order = change.shape[-1]
-    before, rest = carry[..., :order], carry[..., order:-1] + change
-    after = before + rest
-    moved = after - before
-    return torch.cat([after, (before - (after - moved)) + (rest - moved), sample.unsqueeze(-1)], -1)
-
-
-def carry_gradient(coefficients: Tensor, sample: Tensor) -> Tensor:
-    """The gradient of a carry, from those of its coefficients and its last sample."""
-    return torch.cat([coefficients, coefficients, sample.unsqueeze(-1)], -1)

@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from hippo_torch import _backends as backends
 from hippo_torch._backends.dense import summed
 from hippo_torch._math import quadrature
 from hippo_torch._math.schemes import SCHEMES, Scheme
-from hippo_torch.state import LegSState
 
 MAX_ORDER = 4096
 
@@ -41,6 +39,10 @@ class Layout(NamedTuple):
     def swap(self, tensor: Tensor) -> Tensor:
         """From the user's order of the first two axes to batch first, or back."""
         return tensor.transpose(0, 1) if self.time_first else tensor
+
+    def with_channels(self, channels: int) -> "Layout":
+        """The layout of what a trainable layer writes to its memory."""
+        return Layout(self.batch, self.length, channels, (self.batch, channels), self.time_first)
 
     def leading(self) -> tuple[int, ...]:
         """The shape of one number for each sample of each row."""
@@ -108,6 +110,10 @@ def _early_growth(order: int) -> float:
 
 def real_tensor(name: str, value: Any) -> Tensor:
     """A tensor of samples or coefficients; integers and booleans become the default float type."""
+    if isinstance(value, torch.fx.Proxy):
+        raise TypeError(
+            "torch.fx.symbolic_trace cannot trace into this call; make the layer a leaf module, or use torch.export"
+        )
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, but got {type(value).__name__}; use torch.as_tensor")
     if value.is_nested or value.layout != torch.strided:
@@ -141,50 +147,41 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return value
     if isinstance(value, float):
         return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if isinstance(value, bool):
+        return torch.tensor(value, device="cpu")
     try:
         return torch.from_numpy(np.array(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor or an array of numbers, but got {value!r:.80}") from error
 
 
-def times(value: Values, layout: Layout) -> tuple[Tensor, str]:
-    """Stamps as (1 or batch, length), int64 or float64, on the host; and how the user indexes them."""
-    stamps = as_tensor("times", value)
-    if stamps.is_complex() or stamps.dtype == torch.bool:
-        raise TypeError(f"times must be integers or real numbers, but got {stamps.dtype}")
-    if (stamps.requires_grad and torch.is_grad_enabled()) or _has_tangent(stamps):
-        raise ValueError("gradients with respect to times are not supported; pass times.detach()")
-    stamps = stamps.detach() if stamps.is_meta else stamps.detach().cpu()
-    stamps = stamps.to(torch.float64 if stamps.is_floating_point() else torch.int64)
-    length, leading = layout.length, layout.leading()
-    if stamps.shape == (length,):
-        return stamps.unsqueeze(0), "times[{step}]"
-    if stamps.shape != leading:
-        shapes = f"({length},)" if len(leading) == 1 else f"({length},) or {leading}"
-        raise ValueError(f"times must have shape {shapes} to match x, but got {tuple(stamps.shape)}")
-    return layout.swap(stamps), "times[{step}, {row}]" if layout.time_first else "times[{row}, {step}]"
-
-
-def time(value: Values, batch: tuple[int, ...]) -> Tensor:
-    """The stamp of one sample, as `times` for a length of 1."""
-    stamp = as_tensor("time", value)
-    if stamp.ndim and stamp.shape != batch:
-        raise ValueError(f"time must be a scalar or have shape {batch}, but got {tuple(stamp.shape)}")
-    return stamp.unsqueeze(-1)
-
-
-def _has_tangent(tensor: Tensor) -> bool:
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
-
-
 def mask(value: Values, layout: Layout) -> Tensor:
-    """Booleans as (batch, length)."""
-    real = as_tensor("mask", value)
-    if real.is_floating_point() or real.is_complex():
-        raise TypeError(f"mask must be boolean or integer, true for a real sample, but got {real.dtype}")
-    if real.shape != layout.leading():
-        raise ValueError(f"mask must have shape {layout.leading()} to match x, but got {tuple(real.shape)}")
-    return real.bool().unsqueeze(0) if real.ndim == 1 else layout.swap(real.bool())
+    """Flags as (batch, length). That they are all 0 or 1 is checked with the clock."""
+    return _flags("mask", value, layout)
+
+
+def reset(value: Values, layout: Layout) -> Tensor:
+    """Likewise."""
+    return _flags("reset", value, layout)
+
+
+def _flags(name: str, value: Values, layout: Layout) -> Tensor:
+    flags = as_tensor(name, value).detach()
+    if flags.is_complex():
+        raise TypeError(f"{name} must be boolean, or hold only 0 and 1, but got {flags.dtype}")
+    if flags.shape != layout.leading():
+        raise ValueError(f"{name} must have shape {layout.leading()} to match x, but got {tuple(flags.shape)}")
+    return flags.unsqueeze(0) if flags.ndim == 1 else layout.swap(flags)
+
+
+def one_flag(name: str, value: Values | None, batch: tuple[int, ...]) -> Tensor | None:
+    """A flag for each row of a single step, as for a length of 1."""
+    if value is None:
+        return None
+    flags = as_tensor(name, value)
+    if flags.ndim and flags.shape != batch:
+        raise ValueError(f"{name} must be a scalar or have shape {batch}, but got {tuple(flags.shape)}")
+    return flags.expand(batch).unsqueeze(-1)
 
 
 def lengths(value: Values, layout: Layout) -> Tensor:
@@ -208,22 +205,3 @@ def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, d
     if slopes.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in aligned):
         raise ValueError(f"initial_slope must broadcast to {shape}, one per sequence, but got {tuple(slopes.shape)}")
     return slopes.to(dtype).to(device, copy=True).expand(shape)
-
-
-def state(value: Any, method: str, order: int, layout: Layout, device: torch.device, timed: bool) -> None:
-    if not isinstance(value, LegSState):
-        raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(value).__name__}")
-    carry, shape = value._carry, layout.shape
-    if value._method != method:
-        raise ValueError(f"state comes from method {value._method!r}, but this call uses {method!r}")
-    if carry.shape[-1] != 2 * order + 1:
-        raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {order}")
-    if carry.shape[:-1] != shape:
-        raise ValueError(
-            f"state has batch shape {tuple(carry.shape[:-1])}, but x has {shape}; select rows with state[rows]"
-        )
-    if carry.device != device:
-        raise ValueError(f"state is on {carry.device}, but x is on {device}; use state.to(x.device)")
-    if timed != (value._span is not None) and value._seen != 0:
-        began = "without" if timed else "with"
-        raise ValueError(f"this stream began {began} times, and must go on {began} them")

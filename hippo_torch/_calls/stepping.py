@@ -1,58 +1,108 @@
 """One sample at a time.
 
-A step is `legs` on a length of 1. On the CPU that call's checks and bookkeeping cost ten times the
-arithmetic, so the plainest steps go straight to a kernel.
+A step is a call on a length of 1. On the CPU that call's checks and bookkeeping cost ten times the
+arithmetic, so ordinary steps go straight to a kernel.
 """
 
-from typing import Any
+import functools
+import math
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch import _backends as backends
-from hippo_torch._calls import checks
-from hippo_torch._calls.checks import Values
-from hippo_torch._ops import recurrence as ops
-from hippo_torch.functional import legs
-from hippo_torch.state import LegSState
+from hippo_torch._backends.base import KernelError, Stepper, working_dtype
+from hippo_torch._calls import checks, stamps
+from hippo_torch._calls import clock as clocks
+from hippo_torch._calls.clock import Clock
+from hippo_torch._math.schemes import SCHEMES, Array
+from hippo_torch._ops import recurrence, routing
+from hippo_torch._ops.compute import Settings
+from hippo_torch._runtime.torch_private import observed, plain
 
 
-def step(
-    x: Tensor, order: int, method: str, backend: str, state: LegSState | None, time: Values | None
-) -> tuple[Tensor, LegSState]:
-    """`legs` on one sample, (batch, *channels) or a scalar."""
-    if time is None and type(state) is LegSState and not ops.observed() and ops.plain(x):
-        carry, seen = state._carry, state._seen
-        if seen and seen > 1 and state._method == method and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype:
-            kernel = backends.single_step(backend, method, order, x.dtype, x.shape, carry.shape)
-            if kernel is not None:
-                if x.requires_grad or carry.requires_grad:
-                    c, carry, finite = _Step.apply(x, carry, kernel, seen, method, backend)
-                else:
-                    c, carry, finite = kernel.forward(seen, x, carry)
-                if finite:  # else `legs` tells an overflow from a NaN that was given
-                    return c, LegSState(method, carry, seen + 1, None, None, None)
-    x = checks.real_tensor("x", x)
-    axis = min(1, x.ndim)
-    times = None if time is None else checks.time(time, tuple(x.shape[:1]))
-    c, state = legs(x.unsqueeze(axis), order, method, state=state, times=times, return_state=True, backend=backend)
-    return c.squeeze(axis), state
+class _Kernel(NamedTuple):
+    stepper: Stepper
+    settings: Settings
+    layout: checks.Layout
+    like_c: Tensor  # `empty_like` is the quickest way to a new tensor
+
+
+def quick_step(
+    x: Tensor, order: int, method: str, backend: str, carry: Tensor, clock: Clock, time: Any, reset: Any
+) -> tuple[Tensor, Tensor, Clock] | None:
+    """The coefficients, the carry and the clock after `x` (batch, *channels); None if the general call must serve."""
+    if observed() or not (plain(x) and plain(carry) and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype):
+        return None
+    kernel = _kernel(backend, method, order, x.dtype, x.shape, carry.shape)
+    if kernel is None:
+        return None
+    seen = clock.seen
+    if time is None and reset is None and seen is not None and seen > 1:
+        growth, clock = np.array([1.0 / (seen - 1)]), Clock(seen + 1)
+    else:
+        scheme, batch = SCHEMES[method], kernel.layout.shape[:1]
+        times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
+        timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
+        clock = clock.in_rows()
+        clocks.check_continues(clock, timing)
+        ticks = clocks.advance(clock, timing, 1, scheme, order)
+        if ticks.growth is None or ticks.growth.requires_grad:
+            return None
+        growth, clock = ticks.growth.numpy()[:, 0], ticks.after
+    if x.requires_grad or carry.requires_grad:
+        c, carry, finite = _Step.apply(x, carry, kernel, growth)
+    else:
+        c, carry, finite = _forward(x, carry, kernel, growth)
+    return (c, carry, clock) if finite else None  # the general call tells an overflow from a NaN that was given
+
+
+@functools.lru_cache(256)
+def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: torch.Size, carry: torch.Size) -> Any:
+    if not shape.numel() or carry != (*shape, 2 * order + 1):
+        return None
+    layout, host = (
+        checks.Layout(math.prod(shape[:1]), 1, math.prod(shape[1:]), tuple(shape), False),
+        torch.device("cpu"),
+    )
+    call = routing.Call(backend, host, working_dtype(dtype), SCHEMES[method], "other", "steps", 1, shape.numel(), order)
+    chosen = routing.route(call).backend
+    if chosen.name != "numba" or chosen.stepper is None:  # its clock is the growth itself
+        return None
+    try:
+        stepper = chosen.stepper(method, order, layout.batch, layout.channels, dtype, host)
+    except KernelError:
+        return None  # the general call knows what to do about it
+    like_c = torch.empty((*shape, order), dtype=dtype, device=host)
+    return _Kernel(stepper, Settings(None, order, method, backend, False), layout, like_c)
+
+
+def _forward(x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> tuple[Tensor, Tensor, bool]:
+    carry = carry.contiguous()
+    c, after = torch.empty_like(kernel.like_c), torch.empty_like(carry)
+    return c, after, kernel.stepper.forward(growth, x.contiguous(), carry, c, after)
 
 
 class _Step(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, carry: Tensor, kernel: Any, seen: int, method: str, backend: str) -> Any:
-        ctx.arguments = kernel, seen, method, backend
-        return kernel.forward(seen, x, carry)
+    def forward(ctx: Any, x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> Any:
+        ctx.kernel, ctx.growth = kernel, growth
+        return _forward(x, carry, kernel, growth)
 
     @staticmethod
-    def backward(ctx: Any, grad_c: Tensor, grad_carry: Tensor, _: None) -> Any:
-        kernel, seen, method, backend = ctx.arguments
-        if not torch.is_grad_enabled() and not ops.observed() and ops.plain(grad_c) and ops.plain(grad_carry):
-            return *kernel.adjoint(seen, grad_c, grad_carry), None, None, None, None
-        order = grad_c.shape[-1]
-        settings = ops.Settings(seen, order, method, backend, time_first=False, complete=True, transposed=True)
-        grad_x, first = ops.recurrence(
-            grad_c.reshape(-1, 1, 1, order), grad_carry.reshape(-1, 1, 2 * order + 1), None, settings
+    def backward(ctx: Any, grad_c: Tensor, grad_after: Tensor, _: None) -> Any:
+        stepper, settings, layout, _like = ctx.kernel
+        if not torch.is_grad_enabled() and not observed() and plain(grad_c) and plain(grad_after):
+            grad_c, grad_after = grad_c.contiguous(), grad_after.contiguous()
+            grad_x, grad_before = grad_c.new_empty(layout.shape), torch.empty_like(grad_after)
+            stepper.adjoint(ctx.growth, grad_x, grad_before, grad_c, grad_after)
+            return grad_x, grad_before, None, None
+        grad_x, grad_before = recurrence.adjoint(
+            grad_c.reshape(layout.batch, 1, layout.channels, -1),
+            grad_after.reshape(layout.batch, layout.channels, -1),
+            torch.from_numpy(ctx.growth).unsqueeze(1),
+            settings,
+            carry_wanted=True,
         )
-        return grad_x.reshape(grad_c.shape[:-1]), first.reshape(grad_carry.shape), None, None, None, None
+        return grad_x.reshape(layout.shape), grad_before.reshape(grad_after.shape), None, None

@@ -6,16 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch import _backends as backends
-from hippo_torch._backends import dense
 from hippo_torch._backends.base import working_dtype
 from hippo_torch._backends.dense import chunked, summed
-from hippo_torch._calls import checks
+from hippo_torch._calls import checks, stream
+from hippo_torch._calls.clock import EVEN
 from hippo_torch._math import legendre, quadrature
 from hippo_torch._math.schemes import even_growth
 from hippo_torch._math.transitions import rounded, span_tables
+from hippo_torch._ops import routing
 from hippo_torch._runtime import cache
-from hippo_torch.functional import legs
 
 Device = torch.device | str | int | None
 
@@ -63,8 +62,12 @@ def precompute(
 ) -> None:
     """See `LegS.precompute`."""
     length, dtype, place = checks.whole_number("length", length, 1), checks.float_dtype(dtype), resolve(device)
-    if backends.select(backend, checks.scheme(method, order, backend), order, place) is not dense:
-        length = length if not sequences and length <= summed.longest(order) else 2  # only a kernel to load
+    memory, batch = stream.Memory(checks.scheme(method, order, backend), order, backend), summed.FEWEST_SEQUENCES
+    checks.headroom(memory.scheme, order, dtype, None if sequences else length)
+    wanted: routing.Wanted = "all" if sequences else "last"
+    path = routing.route(routing.Call(backend, place, dtype, memory.scheme, "fresh", wanted, length, batch, order))
+    if path.backend.name != "dense":
+        length, batch = 2, 1  # only a kernel to load
     else:
         size = (chunked.table_bytes if sequences else summed.table_bytes)(length, order, working_dtype(dtype))
         if size > cache.budget():
@@ -74,8 +77,8 @@ def precompute(
                 "block by block"
             )
     # Running once builds exactly what later calls will look for.
-    x = torch.zeros(1 if sequences else summed.FEWEST_SEQUENCES, length, dtype=dtype, device=place)
-    legs(x, order, method, return_sequences=sequences, backend=backend)
+    x = torch.zeros(1 if sequences else batch, length, 1, dtype=dtype, device=place)
+    stream.run(memory, checks.layout(x, True), x, stream.Stream(), EVEN, sequences, keep=False)
 
 
 def resolve(device: Device) -> torch.device:

@@ -2,7 +2,8 @@
 
 Every step is described by its *growth*, ``(t[k+1] - t[k]) / t[k]`` with time counted from the
 first sample: infinite for step 0, zero for a step of no length. The first sample of a stream is no
-step at all; it carries the marker `START`, and adds ``f e_1`` to an empty memory.
+step at all; it carries the marker `START`, and adds ``f e_1`` to an empty memory. `RESET`
+empties the memory first.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ Array = NDArray[np.float64]
 Rule = tuple[tuple[float, float], ...]
 
 START = -1.0
+RESET = -2.0
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,16 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hippo_torch._runtime import buffers
+from hippo_torch._runtime import buffers, transfer
 
 Tables = tuple[Tensor, ...]
 
-# Tables for one stretch of a stream, or one length, are many and often never asked for again. Only
-# the latest few are held, and never at the cost of a lasting one.
-_PASSING_ENTRIES = 32
+_BOOKKEEPING = 1 << 10  # the least that an entry counts against the budget
 
 
 class TableMemory(NamedTuple):
@@ -33,12 +31,33 @@ class TableMemory(NamedTuple):
 class _Entry(NamedTuple):
     tables: Tables
     size: int
-    lasting: bool
+    stream: Any  # on CUDA: the stream that made the tables,
+    ready: Any  # and an event that follows their making
+
+
+class _Shelf:
+    """Entries, the least recently used first."""
+
+    def __init__(self) -> None:
+        self.entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self.size = 0
+
+    def put(self, key: Hashable, entry: _Entry) -> None:
+        self.drop(key)
+        self.entries[key] = entry
+        self.size += entry.size
+
+    def drop(self, key: Hashable) -> None:
+        if key in self.entries:
+            self.size -= self.entries.pop(key).size
 
 
 _budget = 512 << 20
-_entries: OrderedDict[Hashable, _Entry] = OrderedDict()
-_captured: dict[int, Tables] = {}
+# Passing tables are for one stretch of a stream, or one length. They are many, and often never asked
+# for again, so they are never held at the cost of lasting ones.
+_passing, _lasting = _Shelf(), _Shelf()
+# A CUDA graph replays raw addresses, so what it has read stays until the budget is set to zero.
+_captured = _Shelf()
 _lock = threading.Lock()
 
 
@@ -54,7 +73,8 @@ if hasattr(os, "register_at_fork"):
 def set_table_budget(size: int) -> None:
     """Hold at most `size` bytes of tables, over all layers and devices (at first 512 MiB).
 
-    Longer sequences still work: their tables are made block by block. Zero frees all that is held.
+    Longer sequences still work: their tables are made block by block. Zero frees all that is held,
+    even the tables that captured CUDA graphs read: capture those again.
     """
     global _budget
     if isinstance(size, bool) or not hasattr(size, "__index__"):
@@ -63,6 +83,8 @@ def set_table_budget(size: int) -> None:
         raise ValueError(f"size must not be negative, but got {size}")
     with _lock:
         _budget = operator.index(size)
+        for key in list(_captured.entries) if size == 0 else []:
+            _captured.drop(key)
         _evict()
     buffers.release()
 
@@ -70,7 +92,7 @@ def set_table_budget(size: int) -> None:
 def table_memory() -> TableMemory:
     """The bytes of tables now held, and the budget."""
     with _lock:
-        return TableMemory(sum(entry.size for entry in _entries.values()), _budget)
+        return TableMemory(_held(), _budget)
 
 
 def budget() -> int:
@@ -81,32 +103,53 @@ def fetch(
     key: Hashable, build: Callable[[], Tables], *, lasting: bool, suffices: Callable[[Tables], bool] | None = None
 ) -> Tables:
     """The tables held under `key`, built first if there are none or they do not suffice."""
+    shelf = _lasting if lasting else _passing
     with _lock:
-        entry = _entries.get(key)
+        entry = shelf.entries.get(key)
         if entry is not None:
-            _entries.move_to_end(key)
-    if entry is None or (suffices is not None and not suffices(entry.tables)):
-        with torch.inference_mode(False):
-            tables = build()
-        entry = _Entry(tables, sum(table.nbytes for table in tables), lasting)
-        if type(tables[0]) is Tensor and entry.size <= _budget:  # a tracer's tensors hold no numbers
-            with _lock:
-                _entries[key] = entry
-                _evict()
-    if _capturing():
-        _captured[id(entry.tables)] = entry.tables  # a CUDA graph replays raw addresses
+            shelf.entries.move_to_end(key)
+    if entry is not None and (suffices is None or suffices(entry.tables)):
+        return _lend(entry)
+    with torch.inference_mode(False):
+        tables = build()
+    size = max(_BOOKKEEPING, sum(table.nbytes for table in tables))
+    # A tracer's tensors hold no numbers, and neither do those of a capture, until its replay.
+    if type(tables[0]) is Tensor and size <= _budget and not transfer.capturing():
+        stream = _current_stream(tables[0])
+        with _lock:
+            shelf.put(key, _Entry(tables, size, stream, None if stream is None else stream.record_event()))
+            _evict()
+    return tables
+
+
+def _lend(entry: _Entry) -> Tables:
+    """The tables of `entry`, made safe for the current stream."""
+    stream = _current_stream(entry.tables[0])
+    if stream is None:
+        return entry.tables
+    if transfer.capturing():  # a capture begins by synchronizing, and cannot wait for an outside event
+        with _lock:
+            _captured.put(id(entry.tables), entry)
+    elif stream != entry.stream:
+        stream.wait_event(entry.ready)
+        for table in entry.tables:
+            table.record_stream(stream)  # else its memory could be reused while this stream reads it
     return entry.tables
 
 
-def _capturing() -> bool:
-    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+def _current_stream(table: Tensor) -> Any:
+    return torch.cuda.current_stream(table.device) if table.is_cuda else None
+
+
+def _held() -> int:
+    held = _passing.size + _lasting.size + _captured.size
+    if _captured.entries:  # count none twice
+        shelved = *_passing.entries.values(), *_lasting.entries.values()
+        held -= sum(entry.size for entry in shelved if id(entry.tables) in _captured.entries)
+    return held
 
 
 def _evict() -> None:
-    passing = [key for key, entry in _entries.items() if not entry.lasting]
-    lasting = [key for key, entry in _entries.items() if entry.lasting]
-    held = sum(entry.size for entry in _entries.values())
-    for place, key in enumerate(passing + lasting):
-        if held <= _budget and place >= len(passing) - _PASSING_ENTRIES:
-            break
-        held -= _entries.pop(key).size
+    for shelf in _passing, _lasting:
+        while shelf.entries and _held() > _budget:
+            shelf.drop(next(iter(shelf.entries)))

@@ -15,16 +15,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-import torch
+from hippo_torch._runtime import torch_private
 
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def _find_openmp() -> Any:
     """`GOMP_parallel` of the runtime that torch is linked to. GNU's, LLVM's and Intel's all have it."""
+    if torch_private.library_file is None:
+        return None
     try:
         prototype = ctypes.CFUNCTYPE(None, _TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-        return prototype(("GOMP_parallel", ctypes.CDLL(torch._C.__file__)))
+        return prototype(("GOMP_parallel", ctypes.CDLL(torch_private.library_file)))
     except (OSError, AttributeError):
         return None
 

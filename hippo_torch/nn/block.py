@@ -1,16 +1,22 @@
 """A gated LegS block for residual stacks."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._backends.base import working_dtype
-from hippo_torch._calls import checks
+from hippo_torch._calls import checks, clock, stamps
 from hippo_torch._calls.checks import Values
+from hippo_torch._calls.stream import Stream
 from hippo_torch._calls.tables import Device
+from hippo_torch._ops import readout
+from hippo_torch._ops.library import autocasting
+from hippo_torch._runtime.transfer import to_device
+from hippo_torch.nn import _fusing
 from hippo_torch.nn.memory import LegS
-from hippo_torch.state import LegSState
+from hippo_torch.state import LegSState, resume, suspend
 
-_FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
+_BOUNDED_STEPS = ("approx_bilinear", "backward_euler")
 
 
 class LegSBlock(nn.Module):
@@ -25,8 +31,12 @@ class LegSBlock(nn.Module):
         d_model: the features of each position.
         order: coefficients per memory channel.
         channels: the memory channels that `x` is projected into.
-        method, batch_first, backend: as for `LegS`.
+        method: as for `LegS`; by default "bilinear", or "approx_bilinear" if `selective`.
+        batch_first, backend: as for `LegS`.
+        selective: let each position choose how long it lasts (see `durations`), and so its share of the memory.
     """
+
+    selective = False  # for modules that were pickled without it
 
     def __init__(
         self,
@@ -34,72 +44,114 @@ class LegSBlock(nn.Module):
         order: int = 64,
         *,
         channels: int = 8,
-        method: str = "bilinear",
+        method: str | None = None,
         batch_first: bool = True,
         backend: str = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
+        selective: bool = False,
     ) -> None:
         super().__init__()
         self.d_model = d_model = checks.whole_number("d_model", d_model, 1)
+        self.selective = bool(selective)
         channels = checks.whole_number("channels", channels, 1)
+        if method is None:
+            method = "approx_bilinear" if selective else "bilinear"
         self.memory = LegS(order, method, batch_first=batch_first, backend=backend)
+        if selective and method not in _BOUNDED_STEPS:
+            raise ValueError(
+                f"a selective block needs a method that is stable at any spacing and has gradients for times, "
+                f"{' or '.join(_BOUNDED_STEPS)}, but got {method!r}"
+            )
         self.write = nn.Linear(d_model, channels, device=device, dtype=dtype)
         self.read = nn.Linear(channels * self.memory.order, d_model, device=device, dtype=dtype)
         self.gate = nn.Linear(d_model, d_model, device=device, dtype=dtype)
         self.output = nn.Linear(d_model, d_model, device=device, dtype=dtype)
+        if selective:
+            self.pace = nn.Linear(d_model, 1, device=device, dtype=dtype)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
         for layer in self.write, self.read, self.gate, self.output:
             layer.reset_parameters()
         nn.init.ones_(self.gate.bias)  # open at first, so that gradients reach the memory
+        if self.selective:
+            nn.init.zeros_(self.pace.weight)
+            nn.init.zeros_(self.pace.bias)
 
     def forward(
         self,
         x: Tensor,
         state: LegSState | None = None,
-        times: Values | None = None,
+        times: Any = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         return_state: bool = False,
+        reset: Values | None = None,
     ) -> Tensor | tuple[Tensor, LegSState]:
         """The arguments are those of `LegS`. The output at a masked position is zero."""
         checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
         real = _real_positions(x, self.memory.batch_first, lengths, mask)
         x = x if real is None else torch.where(real, x, 0)
-        result = self.memory(self.write(x), state, times, lengths, mask, return_state=return_state)
-        y = self._read_out(x, result[0] if return_state else result)
+        times = self._paced("times", times, x)
+        if _fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
+            read, after = self._read_in_chunks(x, state, times, lengths, mask, reset)
+        else:
+            result = self.memory(self.write(x), state, times, lengths, mask, return_state=return_state, reset=reset)
+            c, after = result if return_state else (result, None)
+            read = self.read(readout.normalized(c))
+        y = self._gated(x, read)
         y = y if real is None else torch.where(real, y, 0)
-        return (y, result[1]) if return_state else y
+        return (y, after) if return_state else y
 
-    def step(self, x: Tensor, state: LegSState | None = None, time: Values | None = None) -> tuple[Tensor, LegSState]:
+    def step(
+        self, x: Tensor, state: LegSState | None = None, time: Any = None, reset: Values | None = None
+    ) -> tuple[Tensor, LegSState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
-        c, state = self.memory.step(self.write(x), state, time)
-        return self._read_out(x, c), state
+        c, state = self.memory.step(self.write(x), state, self._paced("time", time, x), reset)
+        return self._gated(x, self.read(readout.normalized(c))), state
 
-    def _read_out(self, x: Tensor, c: Tensor) -> Tensor:
-        return self.output(nn.functional.silu(self.gate(x)) * self.read(_normalized(c)))
+    def durations(self, x: Tensor) -> Tensor:
+        """How long each position of `x` (..., d_model) lasts in a selective block, as a factor on its step.
+
+        It is ``(1 + pace(x) / 4)^4``: 1 at first, and like an exponential near there. But it can reach zero,
+        so that any number of positions take no room at all, and it stops at 65,536, so that nothing overflows.
+        """
+        if not self.selective:
+            raise ValueError("only a block with selective=True has durations")
+        pace = self.pace(x).squeeze(-1)
+        root = (1 + pace.to(torch.promote_types(pace.dtype, torch.float32)) / 4).nan_to_num(1.0)
+        return nn.functional.threshold(root, 2**-10, 0).clamp(max=16) ** 4
+
+    def _paced(self, name: str, times: Any, x: Tensor) -> Any:
+        return stamps.read(name, times)._replace(rates=self.durations(x)) if self.selective else times
+
+    def _gated(self, x: Tensor, read: Tensor) -> Tensor:
+        return self.output(nn.functional.silu(self.gate(x)) * read)
+
+    def _read_in_chunks(
+        self, x: Tensor, state: LegSState | None, times: Any, lengths: Any, mask: Any, reset: Any
+    ) -> tuple[Tensor, LegSState]:
+        """What `read` gives, and the next state, without ever holding all the coefficients."""
+        if autocasting(x.device) and x.dtype != torch.float64:
+            x = x.to(torch.get_autocast_dtype(x.device.type))
+        memory, weights = _fusing.settings(self.memory, x.dtype), _fusing.weights(self.write, self.read).to(x.dtype)
+        layout = checks.layout(x, self.memory.batch_first).with_channels(weights.write.shape[0])
+        timing = clock.read_timing(layout, memory.scheme, times, lengths, mask, reset)
+        before = resume(state, memory, layout, x, timing)
+        ticks = clock.advance(before.clock, timing, layout.length, memory.scheme, memory.order)
+        settings = memory.settings(ticks.seen)
+        read, carry = readout.readout(layout.swap(x), weights, before.carry, ticks.growth, ticks.source, settings)
+        return layout.swap(read), suspend(Stream(carry, ticks.after), memory, layout)
 
 
 def _real_positions(x: Tensor, batch_first: bool, lengths: Values | None, mask: Values | None) -> Tensor | None:
     """Booleans that broadcast against `x` (batch, length, features), or None if all are real."""
     layout = checks.layout(x, batch_first)
-    real = None if mask is None else checks.mask(mask, layout).to(x.device)
+    real = None if mask is None else to_device(checks.mask(mask, layout).bool(), x.device)
     if lengths is not None:
-        within = torch.arange(layout.length, device=x.device) < checks.lengths(lengths, layout).to(x.device)[:, None]
+        counts = to_device(checks.lengths(lengths, layout), x.device)
+        within = torch.arange(layout.length, device=x.device) < counts[:, None]
         real = within if real is None else real & within
     return None if real is None else layout.swap(real).unsqueeze(2)
-
-
-def _normalized(c: Tensor) -> Tensor:
-    """The coefficients `c` (..., channels, order) as one axis, scaled so that the length does not matter.
-
-    The first coefficient is the running mean, and is left alone. The others shrink as the history
-    grows, like ``1 / sqrt(t)`` for noise and ``1 / t`` for a lone event, so they are divided by
-    their joint root mean square.
-    """
-    rest = c[..., 1:].to(working_dtype(c.dtype))
-    scale = (rest.square().sum((-2, -1), keepdim=True) / max(1, rest.shape[-2] * rest.shape[-1]) + _FLOOR).rsqrt()
-    return torch.cat([c[..., :1], (rest * scale).to(c.dtype)], -1).flatten(-2)

@@ -1,13 +1,17 @@
 """The LegS memory as a layer."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from hippo_torch import functional
-from hippo_torch._calls import checks, stepping, tables
+from hippo_torch._calls import checks, stamps, stepping, tables
 from hippo_torch._calls.checks import Values
 from hippo_torch._calls.tables import Device
+from hippo_torch.functional import legs
 from hippo_torch.state import LegSState
+
+torch.fx.wrap("legs")  # one node of a symbolic trace
 
 
 class LegS(nn.Module):
@@ -37,14 +41,15 @@ class LegS(nn.Module):
         self,
         x: Tensor,
         state: LegSState | None = None,
-        times: Values | None = None,
+        times: Any = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         initial_slope: Values | None = None,
         return_state: bool = False,
+        reset: Values | None = None,
     ) -> Tensor | tuple[Tensor, LegSState]:
         """The coefficients; with `return_state`, also the state to resume from. See `legs`."""
-        return functional.legs(
+        return legs(
             x,
             self.order,
             self.method,
@@ -57,14 +62,42 @@ class LegS(nn.Module):
             batch_first=self.batch_first,
             return_sequences=self.return_sequences,
             backend=self.backend,
+            reset=reset,
         )
 
-    def step(self, x: Tensor, state: LegSState | None = None, time: Values | None = None) -> tuple[Tensor, LegSState]:
+    def step(
+        self, x: Tensor, state: LegSState | None = None, time: Any = None, reset: Values | None = None
+    ) -> tuple[Tensor, LegSState]:
         """Take in one sample (batch, *channels), at `time` (a scalar or (batch,)) if the stream has times.
 
-        Returns the coefficients (batch, *channels, order) and the next state. None starts a stream.
+        Returns the coefficients (batch, *channels, order) and the next state. None starts a stream in
+        every row, and `reset` (batch,) in those where it is true.
         """
-        return stepping.step(x, self.order, self.method, self.backend, state, time)
+        order, method, backend = self.order, self.method, self.backend
+        if type(state) is LegSState and state._method == method and state._slope is None:
+            quick = stepping.quick_step(x, order, method, backend, state._carry, state._clock, time, reset)
+            if quick is not None:
+                c, carry, clock = quick
+                return c, LegSState(method, carry, clock)
+        return self._general_step(x, state, time, reset, None)
+
+    def _general_step(
+        self, x: Tensor, state: LegSState | None, time: Any, reset: Values | None, mask: Values | None
+    ) -> tuple[Tensor, LegSState]:
+        x = checks.real_tensor("x", x)
+        batch, axis = tuple(x.shape[:1]), min(1, x.ndim)
+        c, state = legs(
+            x.unsqueeze(axis),
+            self.order,
+            self.method,
+            state=state,
+            times=stamps.read_one(time, batch),
+            mask=checks.one_flag("mask", mask, batch),
+            return_state=True,
+            backend=self.backend,
+            reset=checks.one_flag("reset", reset, batch),
+        )
+        return c.squeeze(axis), state
 
     def transitions(
         self, steps: int, dtype: torch.dtype | None = None, device: Device = None
@@ -76,7 +109,7 @@ class LegS(nn.Module):
         return tables.step_matrices(steps, self.order, self.method, dtype, device)
 
     def precompute(self, length: int, dtype: torch.dtype | None = None, device: Device = None) -> None:
-        """Build and hold now the tables for `length` samples; a backend with none loads its kernel."""
+        """Build and hold now the tables for `length` samples; a path with none loads its kernel."""
         tables.precompute(length, self.order, self.method, self.backend, self.return_sequences, dtype, device)
 
     def extra_repr(self) -> str:

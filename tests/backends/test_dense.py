@@ -6,10 +6,7 @@ from torch._subclasses import FakeTensorMode
 
 from benchmarks.operations import Recorder, record
 from hippo_torch import legs
-from hippo_torch._backends import products
-from hippo_torch._ops import recurrence as ops
-from hippo_torch._runtime import cache
-from tests.support import METHODS, assert_close, check_both_ways, expected, uneven
+from tests.support import METHODS, assert_close, check_both_ways, expected, held_tables
 
 
 @pytest.mark.filterwarnings("ignore:forward_euler at order")
@@ -28,24 +25,13 @@ def test_a_warm_even_call_stays_on_the_device_in_float32(method, sequences):
         assert part.seen - {("meta", torch.bool)} == {("meta", torch.float32)}
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("options", [{}, {"times": uneven(9)}, {"times": uneven(2, 9)}, {"lengths": [4, 9]}])
-def test_nothing_needs_float64_on_the_device(method, sequences, options, budget, monkeypatch):
-    monkeypatch.setattr(ops, "_check_overflow", lambda *_: None)  # it reads numbers, which the meta device lacks
-    x = torch.empty(2, 9, device="meta", requires_grad=True)
-    with Recorder() as recorder:
-        legs(x, 4, method, return_sequences=sequences, **options).sum().backward()
-    assert ("meta", torch.float32) in recorder.seen
-    assert ("meta", torch.float64) not in recorder.seen
-
-
 def test_tables_are_built_once_for_each_device_and_dtype(budget):
     def run():
         for device in "cpu", "meta":
             for dtype in torch.float32, torch.float64:
                 with Recorder():
-                    legs(torch.zeros(2, 100, device=device, dtype=dtype), 4, "foh")
-        return {key: id(entry) for key, entry in cache._entries.items()}
+                    legs(torch.zeros(2, 100, device=device, dtype=dtype), 4, "foh", backend="dense")
+        return {key: id(entry) for key, entry in held_tables().items()}
 
     first = run()
     assert len(first) == 4
@@ -60,16 +46,9 @@ def test_fake_cuda_input_keeps_its_device():
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
-def test_tf32_costs_no_accuracy(method, sequences, monkeypatch):
-    def cut(matrix):
-        return (matrix.view(torch.int32) & -(1 << 13)).view(torch.float32) if matrix.dtype == torch.float32 else matrix
-
-    multiply, x = products._multiply, torch.randn(16, 150, requires_grad=True)
-    monkeypatch.setattr(products, "_multiply", lambda left, right: multiply(cut(left), cut(right)))
-    with pytest.raises(AssertionError, match="off by"):  # the emulation bites
+def test_tf32_costs_no_accuracy(method, sequences, tf32):
+    x = torch.randn(16, 150, requires_grad=True)
+    check_both_ways(legs(x, 32, method, backend="dense", return_sequences=sequences), x, method)
+    torch.set_float32_matmul_precision("highest")  # unguarded, the emulation bites
+    with pytest.raises(AssertionError, match="off by"):
         assert_close(legs(x, 32, method, backend="dense"), expected(x, 32, method))
-    torch.set_float32_matmul_precision("high")
-    try:
-        check_both_ways(legs(x, 32, method, backend="dense", return_sequences=sequences), x, method)
-    finally:
-        torch.set_float32_matmul_precision("highest")

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from hippo_torch import _backends as backends
 from hippo_torch import legs
-from tests.support import FOUR_NUMBER, TRITON_DEVICES, check_both_ways, python, uneven
+from tests.support import FOUR_NUMBER, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
 
 backend = pytest.importorskip("hippo_torch._backends.triton")
 
@@ -54,20 +55,77 @@ def test_it_launches_on_the_inputs_own_device(monkeypatch):
     calls = mock.MagicMock()
     monkeypatch.setattr(torch.cuda, "device", calls.device)
     monkeypatch.setattr(backend.kernels, "run", calls.run)
-    plan = mock.Mock(rows=1, order=2, scheme=mock.Mock(rule=[]))
-    backend._launch(plan, None, 3, x, None, torch.zeros(1, 1, 1, 5), False)
+    plan = mock.Mock(order=2, scheme=mock.Mock(rule=[]))
+    backend.launch(backend.Run(plan, None, 3), x, None, torch.zeros(1, 1, 1, 5), False)
     calls.device.assert_called_once_with(x.device)
     names = [call[0] for call in calls.mock_calls]
     assert names.index("device().__enter__") < names.index("run.__getitem__()") < names.index("device().__exit__")
 
 
 def test_it_compiles_for_three_gpus_without_spills(tmp_path):
-    arguments = "-m", "benchmarks.registers", "--orders", 64, "--calls", "float32", "bfloat16, times"
+    arguments = (
+        "-m",
+        "benchmarks.registers",
+        "--orders",
+        64,
+        "--calls",
+        "float32",
+        "bfloat16, times",
+        "gradient for times",
+    )
     _, header, *rows = python(*arguments, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path)).splitlines()
     assert header.split()[2:] == ["sm_80", "sm_90", "gfx942"]
-    assert [row.count("/ 0") for row in rows] == [6, 6]
+    assert [row.count("/ 0") for row in rows] == [6, 6, 6]
 
 
 def test_a_device_that_it_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="backend 'triton' needs a CUDA or ROCm device"):
         backend.check(4, torch.device("mps"))
+
+
+def test_the_gradient_for_times_goes_stretch_by_stretch(device, monkeypatch):
+    monkeypatch.setattr(backend, "_REPLAYED_ELEMENTS", 1)
+    x, times = torch.randn(1, 9, 2, dtype=torch.float64), uneven(9).requires_grad_()
+    results = legs(x.to(device), 3, times=times, backend="triton"), legs(x, 3, times=times)
+    assert_close(*(torch.autograd.grad(c.square().sum(), times)[0] for c in results))
+
+
+@pytest.fixture
+def untried(device, monkeypatch):
+    """What `auto` gets when it first asks for Triton, on a device that counts as a GPU."""
+    monkeypatch.setattr(backends, "_proved", {})
+    monkeypatch.setattr(backends, "_triton_serves", lambda device: True)
+    return lambda: backends.gpu_kernel(torch.device(device))
+
+
+def test_it_proves_itself_once_and_outside_a_capture(untried, monkeypatch):
+    monkeypatch.setattr(backends.proof, "prove", prove := mock.Mock(wraps=backends.proof.prove))
+    random = torch.get_rng_state()
+    with mock.patch.object(backends, "capturing", lambda: True):
+        assert untried() is None
+    assert not prove.called
+    assert untried() is untried() is backend.BACKEND
+    assert prove.call_count == 1
+    assert torch.equal(torch.get_rng_state(), random)
+
+
+@pytest.mark.parametrize("fault", ["import", "launch", "result", "gradient"])
+def test_a_failed_proof_warns_once(untried, monkeypatch, fault):
+    launch = backend.launch
+
+    def spoiled(run, x, states, starts, backwards):
+        final = launch(run, x, states, starts, backwards)
+        (x if backwards else states).mul_(1.001 if backwards == (fault == "gradient") else 1)
+        return final
+
+    if fault == "import":
+        monkeypatch.setattr(backends, "load", mock.Mock(side_effect=ImportError("import went wrong")))
+    elif fault == "launch":
+        broken = mock.MagicMock()
+        broken.__getitem__.return_value.side_effect = OSError("launch went wrong")
+        monkeypatch.setattr(backend.kernels, "run", broken)
+    else:
+        monkeypatch.setattr(backend, "launch", spoiled)
+    with pytest.warns(RuntimeWarning, match=f"in place of Triton: .*{fault}") as caught:
+        assert untried() is untried() is None
+    assert sum("Triton" in str(warning.message) for warning in caught) == 1

@@ -1,9 +1,7 @@
 import functools
 import gzip
 import json
-import socket
 import struct
-import sys
 
 import mnist
 import numpy as np
@@ -11,7 +9,7 @@ import pytest
 import torch
 import train
 
-from tests.support import ROOT, assert_close, python
+from tests.support import assert_close, torchrun
 
 GRADIENTS = """
 import sys
@@ -41,14 +39,6 @@ def _parse_the_digits_once(monkeypatch, load=functools.cache(mnist.load)):  # no
 
 def run(tmp_path, *arguments):
     return train.main([*map(str, arguments), "--output", str(tmp_path)])
-
-
-def torchrun(*arguments):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launch = "-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    return python(*launch, *arguments, cwd=ROOT / "examples", PYTHONPATH=f"{ROOT}:.", GLOO_SOCKET_IFNAME=loopback)
 
 
 @pytest.mark.parametrize("task", train.LAST_STATE)

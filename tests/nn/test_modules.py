@@ -76,7 +76,7 @@ def test_autocast_and_half_precision(kind, x):
     want = model(x)
     with torch.autocast("cpu", torch.bfloat16):
         mixed = model(x)
-    for y in mixed, model.bfloat16()(x.bfloat16()):
+    for y in mixed, copy.deepcopy(model).bfloat16()(x.bfloat16()):
         assert_close(y, want, 8 * torch.finfo(torch.bfloat16).eps)
         assert torch.autograd.grad(y.sum(), x)[0].isfinite().all()
 
@@ -86,3 +86,94 @@ def test_the_block_exports_to_onnx(x, tmp_path):
     torch.onnx.export(model, (x.detach(),), file, input_names=["x"], dynamo=True, verbose=False)
     (y,) = onnxruntime.InferenceSession(file, providers=["CPUExecutionProvider"]).run(None, {"x": x.detach().numpy()})
     assert_close(torch.from_numpy(y), model(x))
+
+
+@pytest.mark.parametrize("kind", [LegSBlock, LegSRNN])
+def test_one_graph_serves_every_length(kind, x):
+    model = Model(kind)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True)
+    program = torch.export.export(model, (x,), dynamic_shapes=({1: torch.export.Dim("length", min=2)},))
+    assert len(program.graph.nodes) < 40
+    for length in 5, 9, 70:
+        x = torch.randn(2, length, 3, requires_grad=True)
+        with torch.compiler.set_stance("default" if length == 5 else "fail_on_recompile"):
+            assert_same(model, compiled, x)
+        assert_same(model, program.module(), x)
+
+
+def linears(model):
+    return {name: module for name, module in model.named_modules() if isinstance(module, nn.Linear)}
+
+
+class Doubled(nn.Module):
+    def forward(self, weight):
+        return 2 * weight
+
+
+class Adapted(nn.Linear):
+    """As LoRA does: a subclass, or a wrapper, that has a `weight` and adds to its result."""
+
+    def forward(self, input):
+        return super().forward(input) + nn.functional.linear(input, self.weight)
+
+
+@pytest.mark.parametrize("how", ["hook", "global hook", "parametrization", "subclass", "patched forward"])
+@pytest.mark.parametrize("part", ["write", "read"])
+def test_changes_to_a_submodule_are_honoured(kind, x, part, how, request):
+    model = Model(kind)
+    doubled, (name,) = copy.deepcopy(model), [name for name in linears(model) if name.endswith(part)]
+    linears(doubled)[name].weight.data *= 2
+    layer = linears(model)[name]
+
+    def hook(module, inputs, output):
+        return output + nn.functional.linear(*inputs, module.weight) if module is layer else None
+
+    if how == "hook":
+        layer.register_forward_hook(hook)
+    elif how == "global hook":
+        request.addfinalizer(nn.modules.module.register_module_forward_hook(hook).remove)
+    elif how == "parametrization":
+        nn.utils.parametrize.register_parametrization(layer, "weight", Doubled())
+    elif how == "subclass":
+        layer.__class__ = Adapted
+    else:
+        layer.forward = lambda input: nn.functional.linear(input, 2 * layer.weight, layer.bias)
+    assert_same(doubled, model, x)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+def test_dynamic_quantization(kind, x):
+    model = Model(kind)
+    if torch.backends.quantized.engine == "none":
+        pytest.skip("this build of torch has no quantized engine")
+    got = torch.ao.quantization.quantize_dynamic(model, {nn.Linear})(x.detach())
+    assert_close(got, model(x), 0.1)
+    assert not torch.equal(got, model(x))
+
+
+def test_second_derivatives(kind):
+    model, x = Model(kind, dtype=torch.float64), torch.randn(1, 3, 3, dtype=torch.float64, requires_grad=True)
+    names, weights = zip(*model.named_parameters(), strict=True)
+
+    def run(x, *weights):
+        return torch.func.functional_call(model, dict(zip(names, weights, strict=True)), x)
+
+    assert torch.autograd.gradgradcheck(run, (x, *weights), fast_mode=True)
+    once, twice = (torch.autograd.grad(model(x).sum(), weights, create_graph=graph) for graph in (False, True))
+    for pair in zip(once, twice, strict=True):
+        assert_close(*pair)
+    assert_close(*(torch.autograd.functional.jacobian(model, x, vectorize=batched) for batched in (True, False)))
+
+
+def test_an_output_may_be_changed_in_place(kind, x):
+    model = Model(kind)
+    assert model(x).is_contiguous()
+    assert_same(lambda x: model(x).relu(), lambda x: model(x).relu_(), x)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_older_tracers_work_or_say_why_not(kind, x):
+    model = Model(kind)
+    assert_same(model, torch.jit.trace(model, torch.zeros_like(x)), x)
+    with pytest.raises(TypeError, match="symbolic_trace cannot trace into this call"):
+        torch.fx.symbolic_trace(model.layer)

@@ -1,9 +1,11 @@
+import warnings
+
 import pytest
 import torch
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
-from hippo_torch import LegSCell, LegSRNN
-from tests.support import assert_close, expected, uneven
+from hippo_torch import LegSCell, LegSRNN, LegSRNNState
+from tests.support import assert_close, expected, torchrun, uneven
 
 
 def test_the_cell_is_the_gated_hippo_rnn():
@@ -94,3 +96,83 @@ def test_gradients():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_output_follows_the_input_whatever_the_hidden_state():
+    rnn, x = LegSRNN(3, 4), torch.randn(2, 5, 3)
+    hidden = torch.randn(1, 2, 4).bfloat16()
+    assert torch.equal(rnn(x, hidden)[0], rnn(x, hidden.float())[0])
+    assert rnn(x, hidden)[0].dtype == rnn.cells[0](x[:, 0], hidden[0])[0].dtype == torch.float32
+
+
+def test_an_order_that_looks_like_a_layer_count_is_warned_of():
+    with pytest.warns(UserWarning, match="write order=2 or num_layers=2") as caught:
+        rnn = LegSRNN(3, 4, 2)
+    assert (rnn.num_layers, rnn.cells[0].memory.order, caught[0].filename) == (1, 2, __file__)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        LegSRNN(3, 4, order=2), LegSRNN(3, 4, 5), LegSRNN(3, 4, None, 2)
+
+
+def test_a_hook_on_a_cell_sees_every_step():
+    rnn, x, seen = LegSRNN(3, 4), torch.randn(2, 5, 3), []
+    rnn.cells[0].register_forward_hook(lambda cell, inputs, result: seen.append(result[0]))
+    assert torch.equal(rnn(x)[0], torch.stack(seen, 1))
+
+
+def test_padding_is_as_if_absent_and_repeats_the_output(device):
+    rnn, mask = LegSRNN(3, 4, num_layers=2, bidirectional=True, device=device), torch.tensor([[0, 1, 0, 1, 0], [1] * 5])
+    x = torch.randn(2, 5, 3).masked_fill(mask[..., None] == 0, torch.nan).to(device)
+    (output, state), (alone, final) = rnn(x, mask=mask), rnn(x[0, 1::2])
+    assert_close(output[0, 1::2], alone)
+    assert_close(state.hidden[:, 0], final.hidden)
+    assert torch.equal(output[0, 2::2, :4], output[0, 1::2, :4])
+    assert_close(rnn(x[1:], lengths=[2])[0][0, :2], rnn(x[1, :2])[0])
+    assert_close(*(torch.autograd.grad(y.sum(), rnn.cells[0].read.weight)[0] for y in (output[0, 1::2], alone)))
+
+
+@pytest.mark.parametrize("cell", [False, True])
+def test_states_are_joined_and_selected(cell):
+    layer, x = LegSCell(3, 4) if cell else LegSRNN(3, 4, num_layers=2), torch.randn((3, 3) if cell else (3, 2, 3))
+    young, old = layer(x[:1])[1], layer(x[1:], layer(x[1:])[1])[1]
+    alone, rows = torch.cat([layer(x[:1], young)[0], layer(x[1:], old)[0]]), [2, 0, 0]
+    assert_close(layer(x[rows], LegSRNNState.cat([young, old]).select(rows))[0], alone[rows])
+    with pytest.raises(ValueError, match=r"states\[1\] has a hidden state of shape \(1, batch, 5\)"):
+        LegSRNNState.cat([young, LegSRNN(3, 5)(torch.ones(1, 2, 3))[1]])
+    with pytest.raises(IndexError, match="no batch axis"):
+        layer(x[0])[1].select([0])
+
+
+def test_an_overflow_in_the_memory_is_announced():
+    rnn = LegSRNN(1, 4, 8, method="forward_euler")
+    with pytest.raises(OverflowError, match="on finite input"):
+        rnn(torch.tensor([1e37, -1e37] * 8)[:, None])
+
+
+SHARDED = """
+import copy, sys, torch
+from torch import distributed
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from hippo_torch import LegSRNN
+
+mesh = init_device_mesh("cpu", (2,))
+torch.manual_seed(0)
+whole, x = LegSRNN(3, 4, num_layers=2, channels=2), torch.randn(4, 5, 3)
+whole(x)[0].square().mean().backward()
+for by_cell in False, True:
+    rnn = copy.deepcopy(whole)
+    rnn.zero_grad()
+    for module in [*rnn.cells] * by_cell + [rnn]:
+        fully_shard(module, mesh=mesh)
+    rnn(x[distributed.get_rank() :: 2])[0].square().mean().backward()
+    for got, want in zip(rnn.parameters(), whole.parameters(), strict=True):
+        torch.testing.assert_close(got.grad.full_tensor(), want.grad)
+sys.stdout.write("same\\n")
+distributed.destroy_process_group()
+"""
+
+
+def test_fsdp2_shards_the_rnn_or_its_cells(tmp_path):
+    (tmp_path / "sharded.py").write_text(SHARDED)
+    assert torchrun(tmp_path / "sharded.py").count("same") == 2

@@ -4,7 +4,7 @@ This module picks one of three engines, and cuts a call into parts whose tables 
 
 - `summed`: the last state alone, as one product with the quadrature weights;
 - `chunked`: all states on one clock, parallel in time;
-- `stepwise`: a product per step, for very short calls and for a clock per sequence.
+- `stepwise`: a product per step, for very short calls, a clock per sequence, and resets.
 
 Evenly spaced samples with holes are closed up first, so that they too can share one clock.
 """
@@ -15,8 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._backends.base import Plan, advanced, carry_gradient, working_dtype, zero_carry
+from hippo_torch._backends import stock
+from hippo_torch._backends.base import Backend, Plan, working_dtype
+from hippo_torch._backends.carry import Carry, advanced, carry_gradient, zero_carry
 from hippo_torch._backends.dense import chunked, stepwise, summed
+from hippo_torch._math.schemes import RESET, START
 from hippo_torch._runtime import cache
 
 
@@ -28,7 +31,7 @@ class Engine(Protocol):
         """The most clocks and samples in a part."""
 
     def forward(self, plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Tensor:
-        """Fill `states`, and return the change in `c`."""
+        """Fill `states`, and return the change in `c`: from zero, in rows that were reset."""
 
     def adjoint(self, plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Tensor, Tensor]:
         """The gradients of `c` and `samples`."""
@@ -42,25 +45,33 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
     x = x.to(working_dtype(x.dtype))
     if states is None and summed.serves_whole(plan):
         c = summed.whole(plan, x).view(len(x), -1, plan.order)
-        return torch.cat([c, torch.zeros_like(c), x[:, -1:].mT], -1)
+        return Carry(c, torch.zeros_like(c), x[:, -1]).joined()
     carry = zero_carry(x, plan.order) if carry is None else carry
+    if states is None and plan.resets():
+        plan, current, unbroken = _last_streams(plan, x.device)
+        x, carry = torch.where(current, x, 0), torch.where(unbroken, carry, 0)
     if not _closes_up(plan, x.dtype, states):
         return _forward(_engine(plan, states), plan, x, carry, states)
     even, sources, ranks = _close_up(plan, x.device)
     closed = None
     if states is not None:
         closed = states.new_empty(len(x), 1 + even.length, *states.shape[2:])
-        closed[:, 0] = carry[..., : plan.order]
+        closed[:, 0] = Carry.of(carry).high
     packed = x.gather(1, sources.expand(-1, -1, x.shape[2]))
     final = _forward(chunked, even, packed, carry, None if closed is None else closed[:, 1:])
-    final[..., -1] = x[:, -1]
+    Carry.of(final).last.copy_(x[:, -1])
     if states is not None and closed is not None:
         torch.gather(closed, 1, ranks.expand_as(states), out=states)
     return final
 
 
 def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
-    grad_c, grad_last = grad_carry[..., : plan.order], grad_carry[..., -1]
+    if grad_states is None and plan.resets():
+        plan, current, unbroken = _last_streams(plan, grad_x.device)
+        first = adjoint(plan, grad_x, grad_carry, None)
+        grad_x.masked_fill_(~current, 0)
+        return torch.where(unbroken, first, 0)
+    grad_c, _, grad_last = Carry.of(grad_carry)
     if not _closes_up(plan, grad_x.dtype, grad_states):
         return _adjoint(_engine(plan, grad_states), plan, grad_x, grad_c, grad_last, grad_states)
     even, sources, ranks = _close_up(plan, grad_x.device)
@@ -81,7 +92,7 @@ def _engine(plan: Plan, states: Tensor | None) -> Engine:
         return stepwise
     if states is None:
         return summed
-    return chunked if plan.rows == 1 else stepwise
+    return chunked if plan.rows == 1 and not plan.resets() else stepwise
 
 
 def _parts(engine: Engine, plan: Plan, dtype: torch.dtype) -> tuple[list[slice], list[slice]]:
@@ -96,9 +107,11 @@ def _forward(engine: Engine, plan: Plan, x: Tensor, carry: Tensor, states: Tenso
     for rows in groups:
         running = carry[rows]
         for steps in stretches:
-            samples = torch.cat([running[..., -1:], x[rows, steps].mT], -1)
-            filled = None if states is None else states[rows, steps]
-            change = engine.forward(plan.part(rows, steps), running[..., : plan.order], samples, filled)
+            part, (c, _, last) = plan.part(rows, steps), Carry.of(running)
+            samples = torch.cat([last.unsqueeze(-1), x[rows, steps].mT], -1)
+            change = engine.forward(part, c, samples, None if states is None else states[rows, steps])
+            if part.resets():
+                running = torch.where(stepwise.marked(part.growth() == RESET, x.device).any(0), 0, running)
             running = advanced(running, change, samples[..., -1])
         finals.append(running)
     return torch.cat(finals) if len(finals) > 1 else finals[0]
@@ -135,3 +148,16 @@ def _close_up(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tensor]:
     sources = np.argsort(~real, axis=1, kind="stable")[:, :length]
     even = plan._replace(length=length, irregular=None, ends=ranks[:, -1])
     return even, torch.from_numpy(sources).to(device)[..., None], torch.from_numpy(ranks).to(device)[..., None, None]
+
+
+def _last_streams(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tensor]:
+    """A plan for what follows each row's last reset, the samples that it covers, and the rows that have none."""
+    resets = plan.growth() == RESET
+    remaining = np.cumsum(resets[:, ::-1], axis=1)[:, ::-1]
+    current = remaining - resets == 0
+    growth = np.where(current, np.where(resets, START, plan.growth()), 0.0)
+    covered, unbroken = (torch.from_numpy(flag[..., None]).to(device) for flag in (current, remaining[:, :1] == 0))
+    return plan._replace(irregular=growth), covered, unbroken
+
+
+BACKEND = Backend("dense", check, forward, adjoint, stock.growth_adjoint)

@@ -1,8 +1,9 @@
 """The recurrence as a graph of plain out-of-place operations over constant tables, for ONNX."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from hippo_torch._backends.base import Plan, working_dtype
 from hippo_torch._backends.dense import chunked
@@ -17,10 +18,8 @@ def forward(plan: Plan, x: Tensor, sequences: bool) -> Tensor:
     if not sequences:
         weights = quadrature.weights(plan.scheme, plan.order, plan.growth())[0]
         return (samples @ rounded(weights[:, 0].T, dtype, device)).to(x.dtype)
-    with _disable_current_modes():  # the tables are constants, not part of the graph
-        tables = [
-            table.flatten(1).clone() for table in chunked.tables(plan, torch.empty(0, dtype=dtype, device=device))[0]
-        ]
+    with ThreadPoolExecutor(1) as aside:  # the tracer sees only this thread, so the tables become constants
+        tables = aside.submit(_tables, plan, dtype, device).result()
     samples, spoiled = chunked.cleaned(samples, len(tables) * size)
     c, chunks = samples.new_zeros(samples.shape[0], plan.order), []
     for j, table in enumerate(tables):
@@ -29,3 +28,8 @@ def forward(plan: Plan, x: Tensor, sequences: bool) -> Tensor:
         c = chunks[-1][:, -1]
     states = (torch.cat(chunks, 1) * spoiled.unsqueeze(2))[:, : plan.length]
     return states.reshape(-1, x.shape[2], plan.length, plan.order).transpose(1, 2).to(x.dtype)
+
+
+def _tables(plan: Plan, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    within, _ = chunked.tables(plan, torch.empty(0, dtype=dtype, device=device))
+    return [table.flatten(1).clone() for table in within]

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32  # several registers wide, so that independent chains hide each other's latency
 BLOCK = 8  # the side of a square that is transposed in registers
+LINE = 64  # bytes in a cache line
 
 _INT = ir.IntType(32)
 
@@ -61,6 +62,28 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def aligned(_: Any, array: Any) -> Any:
+    """A pointer to the first cache line that starts within an array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, address = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(64)
+        skip = builder.and_(builder.neg(builder.ptrtoint(data, address)), address(LINE - 1))
+        return builder.gep(data, [builder.udiv(skip, address(array.dtype.bitwidth // 8))])
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic
+def moved(_: Any, source: Any, offset: Any) -> Any:
+    """The pointer `source`, moved on by `offset` elements."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return source(source, types.intp), emit
+
+
+@intrinsic
 def pointer_at(_: Any, address: Any, like: Any) -> Any:
     """A pointer, from an address, to numbers of the dtype of the array `like`."""
 
@@ -85,6 +108,7 @@ def _loader(lanes: int, distinct: int) -> Any:
 load = _loader(LANES, LANES)
 load_block = _loader(BLOCK, BLOCK)
 load_repeated = _loader(BLOCK, 1)
+load_pair = _loader(2 * BLOCK, 2 * BLOCK)
 
 
 @intrinsic
@@ -93,6 +117,71 @@ def store(_: Any, target: Any, offset: Any, vector: Any) -> Any:
         builder.store(arguments[2], _vector_at(context, builder, arguments, vector), align=1)
 
     return types.none(target, types.intp, Vector(target.dtype, vector.lanes)), emit
+
+
+@intrinsic
+def zeros_like(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(vector), None)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], vector.lanes // 2
+        while half:
+            halves = (_shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
+            value, half = builder.fadd(*halves), half // 2
+        return builder.extract_element(value, _INT(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def negative_lanes(_: Any, vector: Any) -> Any:
+    """An integer with a bit set for each lane that is below zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        below = builder.fcmp_ordered("<", arguments[0], ir.Constant(arguments[0].type, None))
+        return builder.zext(builder.bitcast(below, ir.IntType(vector.lanes)), ir.IntType(64))
+
+    return types.int64(vector), emit
+
+
+def _window(start: int) -> Any:
+    @intrinsic
+    def window(_: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _shuffle(builder, arguments[0], arguments[1], range(start, start + BLOCK))
+
+        return first(first, second), emit
+
+    return window
+
+
+# Of two blocks that follow each other: the neighbours below the lanes of the second, and above those of the first.
+below, above = _window(BLOCK - 1), _window(1)
+
+
+@intrinsic
+def totals(_: Any, blocks: Any) -> Any:
+    """The sum of each of `BLOCK` blocks, as one block."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, run = cgutils.unpack_tuple(builder, arguments[0]), 1
+        while len(values) > 1:  # each round halves the blocks, and the terms of each sum
+            lanes = [lane - run + BLOCK if lane & run else lane for lane in range(BLOCK)]
+            partners = [lane + run for lane in lanes]
+            values = [
+                builder.fadd(_shuffle(builder, one, other, lanes), _shuffle(builder, one, other, partners))
+                for one, other in zip(values[::2], values[1::2], strict=True)
+            ]
+            run *= 2
+        return values[0]
+
+    return blocks.dtype(blocks), emit
 
 
 @intrinsic

@@ -14,6 +14,10 @@ Layout. One program runs one chunk of time of one sequence, with a coefficient i
 lanes, held in registers as a compensated sum ``high + low``. Lanes past the order have
 ``i = B_i = 0``, and pass sigma on. `carry` and `final` are (chunks, sequences, 2 order + 1), and
 `growth` is (1 or batch, length), or None for an even clock. Every offset is 64-bit.
+
+The growth's gradient is as in `numba.kernels`. For it, a forward run keeps what multiplies ``s`` in the
+last line as `changes` (sequences, length, order), and the adjoint leaves the formula's three `sums`
+(sequences, length, 3).
 """
 
 # mypy: disable-error-code="no-untyped-def"
@@ -25,6 +29,7 @@ import triton.language as tl
 from hippo_torch._math import schemes
 
 START = tl.constexpr(schemes.START)
+RESET = tl.constexpr(schemes.RESET)
 INFINITY = tl.constexpr(float("inf"))
 
 
@@ -40,23 +45,33 @@ def compose(gain, shift, early_gain, early_shift, next_gain, next_shift, next_ea
 
 
 @triton.jit
+def _divide(numerator, denominator):
+    """Rounded to nearest. In float32, ``/`` may be 2 ulp off, and the scan would multiply that by the order."""
+    if denominator.dtype == tl.float32:
+        return tl.div_rn(numerator + tl.zeros_like(denominator), denominator)
+    else:
+        return numerator / denominator
+
+
+@triton.jit
 def _step(high, low, degree, root, b, s, sigma):
-    """The state after a step, and in each lane the sigma that leaves it if none came in."""
-    c, e = high + low, 1.0 / (1.0 + b * degree)
+    """The state after a step; and in each lane its change over ``s``, and the sigma that leaves if none came in."""
+    c, e = high + low, _divide(1.0, 1.0 + b * degree)
     nothing = tl.zeros_like(c)
     maps = 1.0 - b * root * root * e, root * e * c, nothing + 1.0, nothing
     _, leaving, gain, shift = tl.associative_scan(maps, 0, compose)
-    rest = low - s * e * (degree * c + root * (gain * sigma + shift))
+    change = e * (degree * c + root * (gain * sigma + shift))
+    rest = low - s * change
     after = high + rest
     moved = after - high
-    return after, (high - (after - moved)) + (rest - moved), leaving
+    return after, (high - (after - moved)) + (rest - moved), change, leaving
 
 
 @triton.jit
 def _growth(growth, offset, position, due, real: tl.constexpr):
     """The growth at one sample: from the table, or from its `position` on an even clock."""
     if growth is None:
-        later = 1.0 / tl.maximum(position - 1, 1).to(real)
+        later = _divide(1.0, tl.maximum(position - 1, 1).to(real))
         return tl.where(position == 0, START, tl.where(position == 1, INFINITY, later))
     else:
         return tl.load(growth + offset, due, 0.0)
@@ -69,6 +84,8 @@ def run(
     carry,
     final,
     growth,
+    changes,
+    sums,
     x_row,
     x_time,
     x_channel,
@@ -133,25 +150,36 @@ def run(
     for n in range(steps):
         step, following, more = coming_growth, k + direction, n + 1 < steps
         coming_growth = _growth(growth, row * growth_row + following, seen + following, more, real)
-        left = tl.where((step == START) | (step == INFINITY), 0.0, step)
-        right = tl.where(step == INFINITY, 1.0, left / (1.0 + left))
+        left = tl.where((step < 0) | (step == INFINITY), 0.0, step)
+        right = tl.where(step == INFINITY, 1.0, _divide(left, 1.0 + left))
         b, p, q = B_L * left + B_R * right, P_L * left + P_R * right, Q_L * left + Q_R * right
+        place = sequence * length + k
         if BACKWARDS:
             if states is not None:
                 low += coming
                 coming = tl.load(states + following * states_time, i < tl.where(more, order, 0), 0.0).to(real)
-            high, low, sigma = _step(high, low, degree, root, b, p + q, 0.0)
-            opening = tl.where(step == START, high + low, 0.0)
-            tl.store(x + k * x_time + 0 * i, owed + q * sigma + opening, i == 0)
+            c = high + low
+            high, low = tl.where(step == RESET, 0.0, high), tl.where(step == RESET, 0.0, low)
+            high, low, change, sigma = _step(high, low, degree, root, b, p + q, 0.0)
+            tl.store(x + k * x_time + 0 * i, owed + q * sigma + tl.where(step < 0, c, 0.0), i == 0)
             owed = p * sigma
+            if changes is not None:
+                earlier = tl.load(changes + place * order + i, live, 0.0)
+                tl.store(sums + 3 * place, tl.sum(c * earlier))
+                tl.store(sums + 3 * place + 1, tl.sum(change * earlier))
+                tl.store(sums + 3 * place + 2 + 0 * i, sigma, i == 0)
         else:
             sample = coming
             coming = tl.load(x + following * x_time, more, 0.0).to(real)
-            sigma = -(p * f + q * sample) / tl.where(p + q == 0, 1.0, p + q)
-            low += tl.where(i == 0, tl.where(step == START, sample, 0.0), 0.0)
-            high, low, _ = _step(high, low, degree, root, b, p + q, sigma)
+            # Chosen, not multiplied by zero: a NaN before a reset must stay there.
+            sigma = tl.where(p + q == 0, 0.0, -_divide(p * f + q * sample, tl.where(p + q == 0, 1.0, p + q)))
+            high, low = tl.where(step == RESET, 0.0, high), tl.where(step == RESET, 0.0, low)
+            low += tl.where(i == 0, tl.where(step < 0, sample, 0.0), 0.0)
+            high, low, change, _ = _step(high, low, degree, root, b, p + q, sigma)
             if states is not None:
                 tl.store(states + k * states_time, high.to(states.dtype.element_ty), live)
+            if changes is not None:
+                tl.store(changes + place * order + i, change, live)
             f = sample
         k = following
 

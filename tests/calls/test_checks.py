@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from hippo_torch import LegS, legs, set_table_budget
+from hippo_torch import LegS, legs, reconstruct, set_table_budget
 from tests.support import METHODS, assert_close, expected
 
 X = torch.ones(2, 5)
@@ -19,7 +19,6 @@ X = torch.ones(2, 5)
         (lambda: LegS(4.0), TypeError, "order must be an integer"),
         (lambda: LegS(True), TypeError, "order must be an integer"),
         (lambda: LegS(4, backend="cuda"), ValueError, "backend must be one of"),
-        (lambda: LegS(4, "foh", backend="numba"), ValueError, "backend 'numba' cannot run method 'foh'"),
         (lambda: LegS(4, "zoh", backend="triton"), ValueError, "backend 'triton' cannot run method 'zoh'"),
         (lambda: legs(torch.tensor(1.0), 4), ValueError, "x must have a length axis"),
         (lambda: legs(X.cfloat(), 4), TypeError, "complex x is not supported"),
@@ -28,7 +27,13 @@ X = torch.ones(2, 5)
         (lambda: legs(X, 4, state=X), TypeError, "state must be a LegSState"),
         (lambda: legs(X, 4, times=[0, 1]), ValueError, r"times must have shape \(5,\) or \(2, 5\)"),
         (lambda: legs(X, 4, times="now"), TypeError, "times must be a tensor or an array"),
-        (lambda: legs(X, 4, mask=X), TypeError, "mask must be boolean"),
+        (lambda: legs(X, 4, mask=X.cfloat()), TypeError, "mask must be boolean"),
+        (lambda: legs(X, 4, mask=X.cumsum(1).long()), ValueError, "only 0 and 1, but has 2 in row 0, .* pass reset"),
+        (lambda: legs(X, 4, mask=X.tril().log()), ValueError, "only 0 and 1, but has -inf .* mask == 0"),
+        (lambda: legs(X, 4, reset=X.cumsum(1)), ValueError, "reset must hold only 0 and 1"),
+        (lambda: legs(X, 4, reset=[True]), ValueError, r"reset must have shape \(2, 5\)"),
+        (lambda: legs(X, 4, reset=X, initial_slope=1), ValueError, "cannot be used with reset"),
+        (lambda: LegS(4).step(X, reset=[True] * 3), ValueError, "reset must be a scalar or have shape"),
         (lambda: legs(X, 4, mask=X.T.bool()), ValueError, r"mask must have shape \(2, 5\)"),
         (lambda: legs(X, 4, lengths=[1, 6]), ValueError, "lengths must lie between"),
         (lambda: legs(X, 4, lengths=[-1, 5]), ValueError, "lengths must lie between"),
@@ -83,3 +88,26 @@ def test_overflow_on_finite_input_is_announced(backend, dtype, scale):
     x = torch.tensor([1, -1] * 8, dtype=dtype) * scale
     with pytest.raises(OverflowError, match="on finite input"):
         legs(x, 8, "forward_euler", backend=backend)
+
+
+@pytest.mark.parametrize("method", ["bilinear", "forward_euler"])
+def test_a_reset_does_not_hide_an_overflow(method):
+    x, reset = torch.tensor([3e38, -3e38] * 4 + [1, 1]), torch.arange(10) == 8
+    with pytest.raises(OverflowError, match="on finite input"):
+        legs(x, 8, method, reset=reset)
+    x[0] = torch.nan
+    assert legs(x, 8, method, reset=reset)[8:].isfinite().all()
+
+
+@pytest.mark.parametrize("backend", ["auto", "dense"])
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+def test_the_callers_tensors_can_still_be_resized(method, backend, sequences):
+    x, times, mask, reset = torch.randn(2, 5), torch.arange(5.0).double(), X.bool(), X == 0
+    lengths, points = torch.tensor([5, 4]), torch.rand(3, dtype=torch.float64)
+    layer = LegS(4, method, return_sequences=sequences, backend=backend)
+    reconstruct(layer(x), points)
+    layer(x, times=times, lengths=lengths, mask=mask, reset=reset)
+    c = layer(x.clone().requires_grad_())
+    c.backward(cotangent := torch.ones(c.shape))
+    for tensor in x, times, mask, reset, lengths, points, cotangent:
+        assert tensor.resize_(1000).shape == (1000,)

@@ -142,6 +142,9 @@ def test_opcheck(path, sequences):
 def test_opcheck_of_the_clock():
     arguments = uneven(2, 4), torch.rand(2, 4) < 0.7, None, torch.zeros(1, dtype=torch.int64), None, 4, "times"
     assert set(torch.library.opcheck(torch.ops.hippo_torch.timeline.default, arguments).values()) == {"SUCCESS"}
+    times, rates, flags = uneven(2, 4).requires_grad_(), torch.rand(2, 4, requires_grad=True), torch.rand(2, 2, 4) < 0.7
+    arguments = times, flags[0], None, flags[1], rates, torch.zeros(1).double(), None, None, 4, "", False, 0.0
+    assert set(torch.library.opcheck(torch.ops.hippo_torch.clock.default, arguments).values()) == {"SUCCESS"}
 
 
 def test_export_keeps_the_length_free(path, sequences):
@@ -159,3 +162,16 @@ def test_onnx_runs_in_onnxruntime(method, sequences, tmp_path, budget):
     (c,) = onnxruntime.InferenceSession(file, providers=["CPUExecutionProvider"]).run(None, {"x": x.numpy()})
     assert_close(torch.from_numpy(c), expected(x, 5, method, sequences))
     assert_close(legs(x, 5, method, backend="dense"), expected(x, 5, method))  # tracing left no fake table behind
+
+
+def test_a_symbolic_trace_holds_the_layer_as_one_call():
+    x, times = torch.randn(2, 5), uneven(5)
+    assert_close(torch.fx.symbolic_trace(LegS(3))(x, times=times), expected(x, 3, "bilinear", times=times))
+    assert_close(torch.fx.symbolic_trace(nn.Sequential(LegS(3)))(x), expected(x, 3, "bilinear"))
+
+
+def test_no_operator_may_enter_a_cuda_graph():
+    names = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("hippo_torch::")]
+    assert len(names) > 2
+    for name in names:
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.hippo_torch, name.split("::")[1]).default.tags

@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, legs, legs_matrices, quadrature_weights, table_memory
-from hippo_torch._runtime import cache
-from tests.support import METHODS, assert_close, expected
+from tests.support import METHODS, assert_close, expected, held_tables, python
 
 
 def test_matrices_are_those_of_the_paper():
@@ -39,9 +38,9 @@ def test_weights_give_the_last_state(method, length):
 def test_precompute_leaves_nothing_to_build(fast_path, sequences, budget):
     layer = fast_path.layer(8, sequences)
     layer.precompute(100, device=fast_path.device)
-    held = {key: id(entry) for key, entry in cache._entries.items()}
+    held = {key: id(entry) for key, entry in held_tables().items()}
     layer(fast_path.noise(20, 100, dtype=torch.float32))
-    assert {key: id(entry) for key, entry in cache._entries.items()} == held
+    assert {key: id(entry) for key, entry in held_tables().items()} == held
 
 
 def test_a_path_that_needs_no_table_builds_none(budget):
@@ -65,14 +64,22 @@ def test_shorter_lengths_reuse_the_tables(method, budget):
 def test_new_lengths_never_pass_the_budget(sequences, budget):
     budget(200_000)
     for length in range(10, 700, 23):
-        legs(torch.ones(16, length), 16, "foh", return_sequences=sequences)
-        assert table_memory().held <= 200_000
+        legs(torch.ones(16, length), 16, "foh", return_sequences=sequences, backend="dense")
+        assert 0 < table_memory().held <= 200_000
 
 
-def test_new_lengths_hold_few_weights(budget):
-    for length in range(3, 200):
-        legs(torch.ones(16, length), 4, return_sequences=False)
-    assert len(cache._entries) <= 32
+def test_precompute_loads_the_kernel():
+    code = """
+import torch, hippo_torch
+from hippo_torch._backends.numba.jit import compiled
+for method in "bilinear", "foh":
+    layer, before = hippo_torch.LegS(8, method), compiled.cache_info().misses
+    layer.precompute(100)
+    loaded = compiled.cache_info().misses
+    layer(torch.ones(3, 100))
+    print(loaded - before, compiled.cache_info().misses - loaded)
+"""
+    assert python("-c", code).split() == ["1", "0", "1", "0"]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +87,7 @@ def test_new_lengths_hold_few_weights(budget):
     [
         lambda: LegS(4096).transitions(10**6),
         lambda: quadrature_weights(10**11, 4096),
-        lambda: LegS(1024, "foh").precompute(10**6),
+        lambda: LegS(1024, "foh", backend="dense").precompute(10**6),
     ],
 )
 def test_a_table_that_cannot_fit_is_refused_with_its_size(request_):

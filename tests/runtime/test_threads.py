@@ -1,7 +1,8 @@
-"""Threads, worker processes, and installs that lack something."""
+"""Threads and worker processes."""
 
 import multiprocessing
-import shutil
+import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,7 +10,7 @@ import torch
 
 from hippo_torch import legs
 from hippo_torch._runtime import threads
-from tests.support import ROOT, assert_close, expected, python
+from tests.support import assert_close, expected, python
 
 WORKERS = """
 import sys
@@ -67,6 +68,14 @@ def test_the_thread_count_is_respected(count, two_threads, monkeypatch):
     assert max(used) == torch.get_num_threads() == count
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the runtime may be out of reach, and the pool serves")
+def test_work_runs_on_torchs_own_threads(monkeypatch):
+    monkeypatch.setattr(threads, "_pool", None)
+    both, seen = threading.Barrier(2, timeout=60), set()
+    threads.share(lambda job: (both.wait(), seen.add(threading.get_native_id())), 2, 2)
+    assert len(seen) == 2
+
+
 @pytest.mark.parametrize("openmp", [threads._openmp, None], ids=["openmp", "pool"])
 def test_each_job_runs_once_and_errors_come_back(openmp, monkeypatch):
     monkeypatch.setattr(threads, "_openmp", openmp)
@@ -81,37 +90,3 @@ def test_a_large_output_is_not_reused_while_a_view_lives():
     view = legs(torch.ones(64, 1024), 32)[-1, -1]
     legs(torch.zeros(64, 1024), 32)
     assert_close(view, torch.eye(32)[0])
-
-
-def test_an_install_with_nowhere_to_write(tmp_path):
-    # A file where each cache folder would go blocks even a user whom permissions do not stop.
-    shutil.copytree(ROOT / "hippo_torch", tmp_path / "hippo_torch", ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in tmp_path / "hippo_torch/_backends/numba/__pycache__", tmp_path / "home":
-        blocked.touch()
-    code = "import torch, hippo_torch as h; print(h.__file__, h.legs(torch.ones(9), 2, backend='numba')[-1].round())"
-    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
-    printed = python("-c", code, cwd=tmp_path, without=["NUMBA_CACHE_DIR"], PYTHONPATH=str(tmp_path), **home)
-    assert printed.startswith(str(tmp_path))
-    assert "tensor([1.," in printed
-    assert not list(tmp_path.rglob("*.nbi"))
-
-
-def test_without_numba_dense_serves_with_one_warning():
-    code = """
-import sys, warnings, torch, hippo_torch
-assert "numba" not in sys.modules and "triton" not in sys.modules
-sys.modules["numba"] = None
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    x, layer = torch.randn(2, 9), hippo_torch.LegS(4)
-    c, state = layer(x[:, :8], return_state=True)
-    assert torch.allclose(layer.step(x[:, 8], state)[0], hippo_torch.legs(x, 4, backend="dense")[:, 8], atol=1e-5)
-print(*(warning.message for warning in caught), sep="\\n")
-try:
-    hippo_torch.legs(x, 4, backend="numba")
-except ImportError as error:
-    print(error)
-"""
-    warning, error = python("-c", code).splitlines()
-    assert "slower 'dense' backend" in warning
-    assert error.startswith("backend 'numba' needs the numba package")

@@ -1,11 +1,13 @@
 """Padding and timestamps."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
 from hippo_torch import LegS, legs
-from tests.support import assert_close, check_both_ways, expected, uneven
+from tests.support import FOUR_NUMBER, METHODS, assert_close, check_both_ways, expected, uneven
 
 # Padding on the left, on the right, holes, and no real sample.
 MASK = torch.tensor([[0, 0, 1, 1, 1], [1, 1, 1, 0, 0], [1, 0, 1, 0, 1], [0, 0, 0, 0, 0]]).bool()
@@ -115,14 +117,75 @@ def test_bad_stamps_are_refused_with_their_position(path, sequences, stamp, mess
 def test_a_stream_keeps_its_kind_of_clock():
     layer, x = LegS(3), torch.ones(2)
     timed, even = (layer(x, times=times, return_state=True)[1] for times in ([1, 5], None))
-    for state, times, message in (timed, [4, 6], "must not decrease"), (timed, None, "with"), (even, [6, 7], "without"):
+    dated = layer(x, times=np.array([1, 5], "M8[ns]"), return_state=True)[1]
+    for state, times, message in [
+        (timed, [4, 6], "must not decrease"),
+        (timed, None, "began with times, and must go on with them"),
+        (even, [6, 7], "began without times, and must go on without them"),
+        (dated, [6, 7], "began with dates as times, and cannot go on with numbers"),
+        (dated, np.array([6, 7], "m8[ns]"), "cannot go on with durations"),
+    ]:
         with pytest.raises(ValueError, match=message):
             layer(x, state, times)
+        with pytest.raises(ValueError, match=message):
+            layer.step(x[0], state, None if times is None else times[0])
 
 
-def test_gradients_for_times_are_refused():
-    x, times = torch.ones(3), torch.arange(3.0)
-    with pytest.raises(ValueError, match="gradients with respect to times"):
-        legs(x, 3, times=times.clone().requires_grad_())
-    with pytest.raises(ValueError, match="gradients with respect to times"):
-        torch.func.jvp(lambda t: legs(x, 3, times=t), (times,), (times,))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int64], ids=str)
+def test_a_mask_may_be_zeros_and_ones_of_any_type(dtype):
+    x = torch.randn(4, 5)
+    assert torch.equal(legs(x, 3, mask=MASK.to(dtype)), legs(x, 3, mask=MASK))
+
+
+def warns_of(match, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        legs(*arguments, **options)
+    return any(match in str(warning.message) for warning in caught)
+
+
+def test_every_row_that_a_long_step_throws_off_is_warned_of():
+    random = np.random.default_rng(0)
+    times = random.exponential(size=(256, 1000)).cumsum(1)
+    times[:20, 500:] += np.geomspace(3, 3000, 20)[:, None]  # later gaps too
+    x = torch.from_numpy(np.sin(times / 40) + 0.1 * random.normal(size=times.shape))
+    got, exact = (legs(x, 64, method, times=times, return_sequences=False) for method in ("bilinear", "foh"))
+    far = (got - exact).norm(dim=1) > 0.1 * exact.norm(dim=1)
+    warned = torch.tensor([warns_of("long step", *row[:1], 64, times=row[1]) for row in zip(x, times, strict=True)])
+    assert far[:20].any()
+    assert far[20:].any()
+    assert warned[far].all()
+    assert warned.float().mean() < 0.5  # and most rows stay quiet
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_long_step_is_named_for_the_four_number_schemes_only(method):
+    x, times = torch.ones(2, 4), [[0, 1, 2, 3], [0, 1, 2, 90]]
+    assert warns_of("ends at times[1, 3], after", x, 4, method, times=times) == (method in FOUR_NUMBER)
+    assert not warns_of("long step", torch.ones(256, 500), 8, method, times=uneven(256, 500))
+
+
+def test_a_long_step_is_found_in_a_stream_and_in_a_compiled_graph():
+    layer, x = LegS(4), torch.ones(3)
+    with pytest.warns(RuntimeWarning, match="use method='foh'"):
+        layer.step(x[0], layer(x, times=[0, 1, 2], return_state=True)[1], 90)
+    with pytest.warns(RuntimeWarning, match="use method='foh'"):
+        torch.compile(layer, fullgraph=True, backend="aot_eager")(x, times=torch.tensor([0, 1, 90]))
+
+
+@pytest.mark.parametrize(
+    ("times", "coarse"),
+    [
+        (torch.tensor([1.79e9 + k for k in range(60)]), True),
+        (torch.tensor([1.79e9 + 50 * k for k in range(60)]), True),
+        (torch.tensor([1.79e9, 1.79e9 + 1]), True),
+        (torch.arange(4000, 4060).half(), True),
+        (1.79e18 + torch.arange(60, dtype=torch.float64), True),
+        (1.79e9 + torch.arange(60, dtype=torch.float64), False),
+        (torch.tensor([1.79e9 + 3600 * k for k in range(60)]), False),
+        (torch.linspace(0, 1, 100_000), False),
+        (torch.tensor([5.0, 5.0]), False),
+    ],
+)
+def test_stamps_too_coarse_for_their_spacing_are_warned_of(times, coarse):
+    assert warns_of(f"times in {times.dtype} are too coarse", torch.ones(len(times)), 2, "foh", times=times) == coarse

@@ -1,0 +1,73 @@
+"""What the operators share. Their names and schemas are in saved programs, and never change."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LIBRARY = torch.library.Library("hippo_torch", "DEF")
+
+# Each operator reads the host or the table cache, which a CUDA graph could not replay.
+_TAGS = (torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe)
+
+Rule = Callable[..., Any]
+
+
+def define(
+    schema: str,
+    compute: Rule,
+    fake: Rule,
+    vmap: Rule | None = None,
+    *,
+    save: Rule | None = None,
+    backward: Rule | None = None,
+) -> Any:
+    """Register and return an operator. `save` and `backward` are as in `torch.library.register_autograd`."""
+    name = _LIBRARY.define(schema, tags=_TAGS)
+    _LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"hippo_torch::{name}", fake, lib=_LIBRARY)
+    if vmap is not None:
+        torch.library.register_vmap(f"hippo_torch::{name}", vmap, lib=_LIBRARY)
+    if backward is not None:
+        torch.library.register_autograd(f"hippo_torch::{name}", backward, setup_context=save, lib=_LIBRARY)
+    return getattr(torch.ops.hippo_torch, name).default
+
+
+def transformable(operator: Any, save: Rule, backward: Rule, jvp: Rule | None = None) -> Rule:
+    """`operator` for use under `torch.func` and forward mode, which its registered autograd does not serve."""
+    members = {"forward": lambda *inputs: operator(*inputs), "setup_context": save, "backward": backward, "jvp": jvp}
+    body = {name: staticmethod(rule) for name, rule in members.items() if rule is not None}
+    function: Any = type("Transformable", (torch.autograd.Function,), body | {"generate_vmap_rule": True})
+    return function.apply
+
+
+def merge_rows(tensor: Tensor | None, mapped: int | None, copies: int, rows: int, axis: int = 0) -> Tensor | None:
+    """For vmap rules: `tensor` with its `mapped` axis (or copies of it) folded into its `rows` on `axis`."""
+    if tensor is None:
+        return None
+    tensor = tensor.unsqueeze(axis) if mapped is None else tensor.movedim(mapped, axis)
+    return tensor.expand(*tensor.shape[:axis], copies, rows, *tensor.shape[axis + 2 :]).flatten(axis, axis + 1)
+
+
+def unmapped_shape(tensor: Tensor, mapped: int | None) -> list[int]:
+    """For vmap rules: the shape that the mapped function sees."""
+    return [size for place, size in enumerate(tensor.shape) if place != mapped]
+
+
+def autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(compute: Rule) -> Rule:
+    """`compute`, whose first argument is a tensor, in the precision of its input."""
+
+    @functools.wraps(compute)
+    def guarded(first: Tensor, *rest: Any) -> Any:
+        if not autocasting(first.device):
+            return compute(first, *rest)
+        with torch.autocast(first.device.type, enabled=False):
+            return compute(first, *rest)
+
+    return guarded

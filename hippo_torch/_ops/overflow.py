@@ -1,0 +1,75 @@
+"""Telling an overflow from a NaN that was given. Only the CPU looks: a device would have to synchronize."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippo_torch._backends.base import Backend, Plan
+from hippo_torch._math.schemes import RESET
+
+
+def check(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor) -> None:
+    """Raise OverflowError if finite input gave a result that is not."""
+    if np.isfinite(final.numpy(force=True)).all() and not _passed(plan, backend, x, carry, states, final):
+        return
+    # Whatever a NaN or an infinity was given to is spoiled until the next reset, and is no overflow.
+    places = torch.arange(plan.length, device="cpu").view(1, -1, 1)
+    opened = torch.where(torch.from_numpy(plan.growth() == RESET).unsqueeze(2), places, -1).cummax(1).values
+    given = torch.where(x.isfinite(), -2, places).cummax(1).values
+    if carry is not None:
+        given = torch.maximum(given, torch.where(carry.isfinite().all(2), -2, -1).unsqueeze(1))
+    clean = given < opened
+    overflowed = clean[:, -1] & ~final.isfinite().all(2)
+    if states is not None:
+        overflowed |= (clean & ~states.isfinite().all(3)).any(1)
+    _announce(overflowed, plan.scheme.name, x.dtype)
+
+
+def check_step(method: str, x: Tensor, first: Tensor, carry: Tensor) -> None:
+    """The same for the first step, since the carry `first`, that has left any of `carry` not finite."""
+    _announce(x.isfinite() & first.isfinite().all(2) & ~carry.isfinite().all(2), method, x.dtype)
+
+
+def _announce(overflowed: Tensor, method: str, dtype: torch.dtype) -> None:
+    if overflowed.any():
+        raise OverflowError(
+            f"method {method!r} overflowed {dtype} on finite input, "
+            f"in row {int(overflowed.nonzero()[0, 0])} of the batch; "
+            "scale the input down, use a wider dtype, or use method='foh', which is stable at any spacing"
+        )
+
+
+def _passed(
+    plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor
+) -> bool:
+    """Whether an overflow is in the `states`, although none reached the `final` carry."""
+    if states is None:
+        return False
+    if states.dtype != final.dtype or (backend.name == "dense" and plan.scheme.rule):
+        suspect = states  # narrower than the carry, or made apart from it
+    elif not plan.scheme.rule:
+        # A projection is no larger than what it was given, so modest input spares the look.
+        if not (_huge(x) or _huge(carry)):
+            return False
+        suspect = states
+    elif plan.seen is None and plan.resets():
+        # A kernel's overflow stays in its carry until a reset.
+        rows, steps = np.nonzero(np.broadcast_to(plan.growth()[:, 1:] == RESET, (len(x), plan.length - 1)))
+        suspect = states[torch.from_numpy(rows), torch.from_numpy(steps)]
+    else:
+        return False
+    return not all(map(math.isfinite, _extremes(suspect)))
+
+
+def _huge(tensor: Tensor | None) -> bool:
+    if tensor is None:
+        return False
+    limit = torch.finfo(tensor.dtype).max ** 0.5
+    return not all(abs(extreme) < limit for extreme in _extremes(tensor))
+
+
+def _extremes(tensor: Tensor) -> list[float]:
+    stored = tensor if tensor.is_contiguous() else tensor.transpose(0, 1)  # else the reduction copies it
+    return [float(extreme) for extreme in stored.detach().aminmax()] if tensor.numel() else []

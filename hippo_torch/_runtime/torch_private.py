@@ -1,0 +1,94 @@
+"""Every private name of torch that this package uses, and what it is for.
+
+Most only prove that a shortcut is safe. Where a torch lacks one, the answer is the cautious one, and
+the call takes the public, slower route.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _find(name: str) -> Any:
+    try:
+        return functools.reduce(getattr, name.split(".")[1:], torch)
+    except AttributeError:
+        return None
+
+
+def _import(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        return None
+
+
+_transforms_active = _find("torch._C._are_functorch_transforms_active")  # is `torch.func` at work?
+_dispatch_modes = _find("torch._C._len_torch_dispatch_stack")  # does a tracer or a counter watch?
+_has_storage = _find("torch._C._has_storage")  # false for the wrappers of `torch.func`
+_is_zero = _find("torch.Tensor._is_zerotensor")  # autograd's zeros, which have no memory
+_knows_dual_level = hasattr(forward_ad, "_current_level")  # is forward mode at work?
+
+# The library that is linked to torch's OpenMP runtime. Without it, kernels run on plain threads.
+library_file: str | None = _find("torch._C.__file__")
+
+# The registry that lets `torch.export` and `torch.func` see into a state. It has no public counterpart.
+pytree = _import("torch.utils._pytree")
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+def transformed() -> bool:
+    """Whether `torch.func` or forward mode may be at work; an operator's own autograd serves neither."""
+    if _transforms_active is None or not _knows_dual_level:
+        return not torch.compiler.is_compiling()
+    return _transforms_active() or forward_ad._current_level >= 0
+
+
+def observed() -> bool:
+    """Whether anything but plain autograd may need to see the operations that run."""
+    return (
+        torch.compiler.is_compiling()
+        or _dispatch_modes is None
+        or _dispatch_modes() > 0
+        or transformed()
+        or torch.jit.is_tracing()
+    )
+
+
+def plain(tensor: Tensor) -> bool:
+    """Whether a tensor is surely just the numbers in its memory, with nothing for the dispatcher to resolve."""
+    if type(tensor) is not Tensor or _has_storage is None or _is_zero is None:
+        return False
+    return _has_storage(tensor) and not (tensor.is_meta or tensor.is_neg() or _is_zero(tensor) or tensor.is_nested)
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Whether forward mode carries a derivative along with `tensor`."""
+    if _knows_dual_level and forward_ad._current_level < 0:
+        return False
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def hooked(module: nn.Module) -> bool:
+    """Whether calling `module` may run a hook, its own or a global one."""
+    return any(getattr(module, name, True) or getattr(nn.modules.module, "_global" + name, True) for name in _HOOKS)
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, which would import all of Dynamo along with this package."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def name_tuple(kind: type, name: str) -> None:
+    """Let a saved `torch.export` program take and return the named tuple `kind`."""
+    if hasattr(pytree, "_register_namedtuple"):
+        pytree._register_namedtuple(kind, serialized_type_name=name)

@@ -1,0 +1,168 @@
+"""The operators of the block and the RNN, against the plain modules that define them."""
+
+import copy
+
+import pytest
+import torch
+
+from hippo_torch import LegSBlock, LegSCell, LegSRNN
+from hippo_torch._ops import readout, rnn
+from tests.support import STAND_IN, TRITON_DEVICES, assert_close, uneven
+
+DTYPE = torch.float32 if STAND_IN or torch.backends.mps.is_available() else torch.float64
+LAYERS = {
+    "block": lambda **options: LegSBlock(3, 5, channels=2, **options),
+    "foh block": lambda **options: LegSBlock(3, 5, channels=2, method="foh", batch_first=False, **options),
+    "dense block": lambda **options: LegSBlock(3, 5, channels=2, backend="dense", **options),
+    "selective block": lambda **options: LegSBlock(3, 5, channels=2, selective=True, **options),
+    "rnn": lambda **options: LegSRNN(3, 4, 5, 2, channels=2, **options),
+    "foh rnn": lambda **options: LegSRNN(3, 4, 9, 1, False, method="foh", bias=False, channels=3, **options),
+    "dense rnn": lambda **options: LegSRNN(3, 4, backend="dense", **options),
+    "two-way rnn": lambda **options: LegSRNN(3, 4, 5, 2, bidirectional=True, **options),
+}
+
+
+@pytest.fixture(autouse=True)
+def _small_chunks(monkeypatch):
+    for name in "_CHUNK_ON_CPU", "_CHUNK_ON_DEVICE":
+        monkeypatch.setattr(readout, name, 60)
+    monkeypatch.setattr(readout, "_FEWEST_SEQUENCES", 4)
+    monkeypatch.setattr(readout, "_SHORTEST_CHUNK", 2)
+    for name in "_STRETCH_ON_CPU", "_STRETCH_ON_DEVICE":
+        monkeypatch.setattr(rnn, name, 80)
+
+
+@pytest.fixture(params=LAYERS)
+def layer(request, device):
+    layer = LAYERS[request.param](dtype=DTYPE)
+    if getattr(layer, "selective", False):
+        layer.pace.weight.data.normal_(0, 2)
+    return layer.to(device)
+
+
+def plain(layer):
+    """A twin that a hook keeps off the fused path."""
+    twin = copy.deepcopy(layer)
+    for module in twin.modules():
+        if isinstance(module, torch.nn.Linear):
+            module.register_forward_hook(lambda *_: None)
+    return twin
+
+
+def call(layer, x, state=None, **options):
+    """The output, batch first, and the state."""
+    batch_first = layer.batch_first if isinstance(layer, LegSRNN) else layer.memory.batch_first
+    swap = (lambda tensor: tensor) if batch_first else (lambda tensor: tensor.transpose(0, 1))
+    options = {name: swap(value) for name, value in options.items()}
+    y, state = layer(swap(x), state, **options, **{"return_state": True} if isinstance(layer, LegSBlock) else {})
+    return swap(y), state
+
+
+def noise(device, *shape):
+    return torch.randn(shape, dtype=DTYPE).to(device).requires_grad_()
+
+
+def results(layer, x, options, create_graph=False):
+    """The outputs of two calls in a row, and all gradients."""
+    head, tail = ({name: value[:, part] for name, value in options.items()} for part in (slice(7), slice(7, None)))
+    first, state = call(layer, x[:, :7], **head)
+    resumes = not (getattr(layer, "bidirectional", False) and "times" in options)
+    y = torch.cat([first, call(layer, x[:, 7:], state if resumes else state.hidden, **tail)[0]], 1)
+    return y, *torch.autograd.grad(y.sin().sum(), (x, *layer.parameters()), create_graph=create_graph)
+
+
+@pytest.mark.parametrize("given", ["", "mask", "times", "reset", "times mask reset"])
+def test_the_operator_equals_the_plain_module(layer, device, given):
+    x, options = noise(device, 3, 12, 3), {"times": uneven(3, 12), "mask": torch.rand(3, 12) < 0.7}
+    options["reset"] = torch.rand(3, 12) < 0.2
+    options["reset"][0, 6], options["mask"][0, 6] = True, False
+    options = {name: options[name] for name in given.split()}
+    want = results(plain(layer), x, options)
+    scale = max(float(value.detach().abs().max()) for value in want)  # a selective block's bias has a gradient near 0
+    for create_graph in False, True:
+        for got, wanted in zip(results(layer, x, options, create_graph), want, strict=True):
+            assert_close(*(torch.cat([value.flatten(), value.new_full((1,), scale / 10)]) for value in (got, wanted)))
+    with torch.no_grad():
+        assert_close(call(layer, x, **options)[0], call(plain(layer), x, **options)[0])
+
+
+@pytest.mark.parametrize("path", ["fused", "plain"])
+@pytest.mark.parametrize("timed", [False, True])
+def test_each_document_gets_what_it_would_alone(layer, device, path, timed):
+    layer, x = layer if path == "fused" else plain(layer), noise(device, 1, 12, 3)
+    with torch.no_grad():
+        x[0, 1], x[0, 10] = torch.nan, torch.nan
+    # The second reset falls on a hole.
+    options = {"reset": torch.isin(torch.arange(12), torch.tensor([3, 8]))[None], "mask": torch.arange(12)[None] != 8}
+    times = uneven(1, 12) - 100 * options["reset"].cumsum(1)
+    packed = call(layer, x, **options, **{"times": times} if timed else {})[0]
+    alone = call(layer, x[:, 3:8], **{"times": times[:, 3:8]} if timed else {})[0]
+    assert_close(packed[:, 3:8], alone)
+    assert_close(*(torch.autograd.grad(y, x, torch.ones_like(y))[0][:, 3:8] for y in (packed, alone)))
+
+
+def test_steps_with_resets_equal_the_full_call(device):
+    x, reset = noise(device, 3, 9, 3), torch.rand(3, 9) < 0.3
+    block, cell = LegSBlock(3, 4, dtype=DTYPE).to(device), LegSCell(3, 4, dtype=DTYPE).to(device)
+    whole = LegSRNN(3, 4, dtype=DTYPE).to(device)
+    whole.cells[0] = cell
+    for step, want in (block.step, block(x, reset=reset)), (cell, whole(x, reset=reset)[0]):
+        state = None
+        for k in range(9):
+            y, state = step(x[:, k], state, reset=reset[:, k])
+            assert_close(y, want[:, k])
+
+
+@pytest.mark.parametrize("device", TRITON_DEVICES)
+def test_an_rnn_on_triton(device):
+    layer, x = LegSRNN(3, 4, 5, backend="triton", dtype=DTYPE, device=device), noise(device, 2, 9, 3)
+    twin = LegSRNN(3, 4, 5, dtype=DTYPE)
+    twin.load_state_dict(layer.state_dict())
+    for options in {}, {"times": uneven(2, 9), "reset": torch.rand(2, 9) < 0.2}:
+        for pair in zip(results(layer, x, options), results(plain(twin), x.cpu(), options), strict=True):
+            assert_close(*pair)
+
+
+def test_resets_and_masks_compile(layer, device):
+    torch.compiler.reset()
+    x, options = noise(device, 3, 6, 3), {"mask": torch.rand(3, 6) < 0.8, "reset": torch.rand(3, 6) < 0.3}
+    got, want = (
+        run(layer, x, **options)[0] for run in (torch.compile(call, fullgraph=True, backend="aot_eager"), call)
+    )
+    assert_close(got, want)
+    assert_close(*(torch.autograd.grad(y.sum(), x)[0] for y in (got, want)))
+
+
+def test_an_rnn_has_gradients_for_times():
+    layer, x = LegSRNN(3, 4, dtype=torch.float64), torch.randn(2, 5, 3, dtype=torch.float64)
+    assert torch.autograd.gradcheck(lambda times: layer(x, times=times)[0], uneven(2, 5).requires_grad_())
+
+
+@pytest.mark.parametrize("selective", [False, True])
+@pytest.mark.parametrize(("channels", "order"), [(1, 4), (128, 8)])
+def test_the_block_saves_at_most_seven_times_its_input(channels, order, selective):
+    block, x = LegSBlock(32, order, channels=channels, selective=selective), torch.randn(2, 20, 32, requires_grad=True)
+    saved, weights = {}, {parameter.data_ptr() for parameter in block.parameters()}
+
+    def pack(tensor):
+        saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        y = block(x)
+    assert y.requires_grad
+    assert x.nbytes < sum(size for address, size in saved.items() if address not in weights) <= 7 * x.nbytes
+
+
+def test_the_block_holds_one_chunk_of_coefficients_at_a_time(monkeypatch):
+    sizes, forward = [], readout.compute.forward
+
+    def watched(*arguments):
+        c, carry = forward(*arguments)
+        sizes.append(c.numel())
+        return c, carry
+
+    monkeypatch.setattr(readout.compute, "forward", watched)
+    LegSBlock(3, 5, channels=2)(torch.randn(4, 50, 3)).sum().backward()
+    assert max(sizes) == 60
+    assert sum(sizes) == 2 * 4 * 50 * 2 * 5
