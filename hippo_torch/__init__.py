@@ -11,17 +11,23 @@ from hippo_torch.functional import legs
 from hippo_torch.nn.block import LegSBlock
 from hippo_torch.nn.memory import LegS
 from hippo_torch.nn.rnn import LegSCell, LegSRNN, LegSRNNState
+from hippo_torch.nn.window_state import WindowState
+from hippo_torch.nn.windows import FouT, LagT, LegT
 from hippo_torch.state import LegSState
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "FouT",
+    "LagT",
     "LegS",
     "LegSBlock",
     "LegSCell",
     "LegSRNN",
     "LegSRNNState",
     "LegSState",
+    "LegT",
+    "WindowState",
     "compat",
     "legs",
     "legs_matrices",

@@ -1,0 +1,214 @@
+"""The time-invariant memories as layers: two sliding windows, and one that fades."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hippo_torch._backends.base import working_dtype
+from hippo_torch._calls import checks, invariant, recall
+from hippo_torch._calls.checks import Layout, Values
+from hippo_torch._calls.reconstruction import reconstruct
+from hippo_torch._math import bases
+from hippo_torch._math.invariant import System
+from hippo_torch.nn.window_state import WindowState, with_precision
+
+
+class _Invariant(nn.Module):
+    """From ``c = 0``, a step of ``c' = A c + B f`` at each sample. It has no parameters and no buffers."""
+
+    _NAME: str  # saved states hold it, so it must not change
+    _MEASURE: str
+    _UNIT: str  # what the layer calls the samples in one unit of time
+
+    def __init__(self, order: int, samples: float, method: str, batch_first: bool, return_sequences: bool) -> None:
+        super().__init__()
+        self._order = invariant.check_order(self._MEASURE, order)
+        self._samples = invariant.duration(self._UNIT, samples)
+        self._method = method
+        invariant.check_method(self._system)
+        self._identity = f"{self._NAME}({self.order}, {self._samples!r}, {method!r})"
+        self.batch_first = batch_first
+        self.return_sequences = return_sequences
+
+    @property
+    def order(self) -> int:
+        return self._order
+
+    @property
+    def method(self) -> str:
+        return self._method
+
+    @property
+    def _system(self) -> System:
+        return System(self._MEASURE, self._order, 1 / self._samples, self._method)
+
+    def forward(
+        self,
+        x: Tensor,
+        state: WindowState | None = None,
+        times: None = None,
+        lengths: Values | None = None,
+        mask: Values | None = None,
+        initial_slope: None = None,
+        return_state: bool = False,
+        reset: Values | None = None,
+    ) -> Tensor | tuple[Tensor, WindowState]:
+        """The coefficients after each sample, or after the last; with `return_state`, also the state to resume from.
+
+        Args:
+            x: (batch, length, *channels), or (length,) for one signal.
+            state: where an earlier call left off; None starts a stream.
+            times: refused, since the samples must be evenly spaced.
+            lengths: (batch,), the number of real samples at the start of each row.
+            mask: (batch, length), true for a real sample. Any other is as if absent, and its output
+                repeats the coefficients before it.
+            initial_slope: refused, since a stream starts from zeros.
+            return_state: also return the `WindowState` to resume from.
+            reset: (batch, length), true where a sample starts a new stream. At a masked sample it
+                takes effect at the next real one.
+
+        Returns:
+            (batch, length, *channels, order), or (batch, *channels, order) without `return_sequences`,
+            in the dtype of `x`; and the state, if asked for.
+        """
+        self._refuse_times("times", times)
+        if initial_slope is not None:
+            raise ValueError(f"{self._NAME} takes no initial_slope: its stream starts from zeros")
+        x = checks.real_tensor("x", x)
+        if x.ndim == 0:
+            raise ValueError(f"x must have a length axis, but got a scalar; use {self._NAME}.step for a single sample")
+        layout = checks.layout(x, self.batch_first)
+        given = invariant.marks(layout, x.device, lengths, mask, reset)
+        c, carry, pending = invariant.run(
+            self._system, x, layout, self.return_sequences, *self._opened(state, x, layout), given
+        )
+        return (c, self._closed(carry, pending, layout)) if return_state else c
+
+    def step(
+        self, x: Tensor, state: WindowState | None = None, time: None = None, reset: Values | None = None
+    ) -> tuple[Tensor, WindowState]:
+        """Take in one sample (batch, *channels). None starts a stream, and `reset` (batch,) restarts some rows.
+
+        Returns the coefficients (batch, *channels, order) and the next state. `time` is refused.
+        """
+        self._refuse_times("time", time)
+        x = checks.real_tensor("x", x)
+        samples = x.unsqueeze(min(x.ndim, 1))
+        layout = checks.layout(samples, True)
+        given = invariant.marks(layout, x.device, None, None, checks.one_flag("reset", reset, tuple(x.shape[:1])))
+        c, carry, pending = invariant.run(self._system, samples, layout, False, *self._opened(state, x, layout), given)
+        return c, self._closed(carry, pending, layout)
+
+    def extra_repr(self) -> str:
+        return (
+            f"{self.order}, {self._UNIT}={self._samples:.15g}, method={self.method!r}, "
+            f"batch_first={self.batch_first}, return_sequences={self.return_sequences}"
+        )
+
+    def _refuse_times(self, name: str, value: Any) -> None:
+        if value is not None:
+            raise ValueError(f"{self._NAME} takes no {name}: its samples must be evenly spaced; resample, or use LegS")
+
+    def _opened(self, state: Any, x: Tensor, layout: Layout) -> tuple[Tensor | None, Tensor | None]:
+        """The carry and the pending resets of a `state` that fits this call."""
+        if state is None:
+            return None, None
+        if not isinstance(state, WindowState):
+            raise TypeError(
+                f"state must be a WindowState from an earlier call, or None, but got {type(state).__name__}"
+            )
+        carry = state._carry
+        if state._memory != self._identity:
+            raise ValueError(f"state comes from {state._memory}, but this layer is {self._identity}")
+        if carry.shape[:-1] != layout.shape:
+            raise ValueError(
+                f"state has batch shape {tuple(carry.shape[:-1])}, but x has {layout.shape}; "
+                "pick rows with state.select(rows)"
+            )
+        if carry.device != x.device:
+            raise ValueError(f"state is on {carry.device}, but x is on {x.device}; use state.to(x.device)")
+        carry = with_precision(carry, working_dtype(x.dtype))
+        return carry.reshape(layout.batch, layout.channels, 2 * self.order), state._pending
+
+    def _closed(self, carry: Tensor, pending: Tensor | None, layout: Layout) -> WindowState:
+        if pending is None:
+            pending = carry.new_zeros(layout.batch, dtype=torch.bool)
+        return WindowState(self._identity, carry.view(*layout.shape, 2 * self.order), pending)
+
+
+class _Windowed(_Invariant):
+    _UNIT = "window"
+
+    def __init__(
+        self,
+        order: int,
+        window: float,
+        method: str = "bilinear",
+        *,
+        batch_first: bool = True,
+        return_sequences: bool = True,
+    ) -> None:
+        super().__init__(order, window, method, batch_first, return_sequences)
+
+    @property
+    def window(self) -> float:
+        return self._samples
+
+
+class LegT(_Windowed):
+    """Keeps the latest `window` samples as `order` Legendre coefficients: the memory of the LMU.
+
+    Maps (batch, length, *channels) to (batch, length, *channels, order), and is used like `LegS`.
+    `method` is "bilinear", "zoh", "backward_euler" or, where it is stable, "forward_euler".
+    """
+
+    _NAME, _MEASURE = "LegT", "legt"
+
+    def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
+        """The window that `c` (..., order) stands for, as (..., number of points), oldest first.
+
+        `points` is a count of evenly spaced positions, ends included; or a 1-D array of positions
+        from 0, a window ago, to 1, the latest sample.
+        """
+        return reconstruct(recall.coefficients(c, self.order), points)
+
+
+class FouT(_Windowed):
+    """Keeps the latest `window` samples as a Fourier series of ``order / 2`` frequencies. See `LegT`.
+
+    Coefficients ``2 k`` and ``2 k + 1`` are the cosine and sine of ``k`` cycles in a window, so
+    `order` is even and coefficient 1 is always zero.
+    """
+
+    _NAME, _MEASURE = "FouT", "fourier"
+
+    def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
+        """As `LegT.reconstruct`. The series is periodic, so at either end it gives the mean of the two."""
+        return recall.evaluate(bases.fourier, recall.coefficients(c, self.order), points, 0)
+
+
+class LagT(_Invariant):
+    """Keeps the whole past, fading, as `order` Laguerre functions of the age in `timescale` samples. See `LegT`."""
+
+    _NAME, _MEASURE, _UNIT = "LagT", "lagt", "timescale"
+
+    def __init__(
+        self,
+        order: int,
+        timescale: float,
+        method: str = "bilinear",
+        *,
+        batch_first: bool = True,
+        return_sequences: bool = True,
+    ) -> None:
+        super().__init__(order, timescale, method, batch_first, return_sequences)
+
+    @property
+    def timescale(self) -> float:
+        return self._samples
+
+    def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
+        """As `LegT.reconstruct`, with 0 one timescale ago. Negative positions reach further back."""
+        return recall.evaluate(bases.laguerre, recall.coefficients(c, self.order), points, -math.inf)
