@@ -1,0 +1,108 @@
+"""The matrices that the originals hold and we do not need: built when read, and checked when loaded."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hippo_torch._calls import checks
+from hippo_torch._math.schemes import Array
+from hippo_torch._runtime.torch_private import observed
+
+
+class StandIn(nn.Module):
+    """A module whose `_MATRICES` appear on demand, with the module's device and dtype.
+
+    Nothing is computed from those that are `_FIXED`. So a checkpoint or an assignment that gives
+    them other numbers is refused, where the original would have gone on with them.
+    """
+
+    _MATRICES: tuple[str, ...]
+    _FIXED: tuple[str, ...]
+    _like: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._prepare()
+
+    def _prepare(self) -> None:
+        # This buffer holds nothing, but follows `.to()`. No checkpoint would bring it back from the meta device.
+        like = torch.empty(0)
+        self.register_buffer("_like", torch.empty(0, device="cpu") if like.is_meta else like, persistent=False)
+        self._built: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
+
+    def _matrix(self, name: str) -> Array:
+        raise NotImplementedError
+
+    def _place(self, name: str) -> tuple[torch.dtype, torch.device]:
+        return self._like.dtype, self._like.device
+
+    def _matches(self, name: str, given: Tensor) -> bool:
+        return close(given, self._matrix(name))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._MATRICES:
+            return super().__getattr__(name)
+        held = self._built.get((name, *self._place(name)))
+        if held is not None:
+            return held
+        return (torch.compiler.disable(self._build) if torch.compiler.is_dynamo_compiling() else self._build)(name)
+
+    def _build(self, name: str) -> Tensor:
+        dtype, device = self._place(name)
+        with torch.inference_mode(False):
+            matrix = torch.from_numpy(np.ascontiguousarray(self._matrix(name))).to(dtype).to(device)
+        if not observed():
+            self._built[name, dtype, device] = matrix
+        return matrix
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._FIXED and (
+            not isinstance(value, Tensor) or value.requires_grad or not self._matches(name, value)
+        ):
+            raise ValueError(self._refusal(name))
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        errors = rest[-1]
+        for name in self._MATRICES:
+            saved = state_dict.pop(prefix + name, None)  # torch has made this dictionary for us
+            if saved is not None and not saved.is_meta and not self._matches(name, saved):
+                errors.append(self._refusal(prefix + name))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _refusal(self, name: str) -> str:
+        return (
+            f"{name} is not the fixed matrix of {type(self).__name__}({self.extra_repr()}), which cannot run "
+            "another or train it; give the constructor the arguments that the matrix was made with"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_built": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_built" not in state:  # pickled by the first release
+            self._prepare()
+
+
+def close(given: Tensor, wanted: Array) -> bool:
+    """Whether `given` is `wanted`, rounded to float32 as the originals do, and perhaps further."""
+    if given.shape != wanted.shape or not given.is_floating_point():
+        return False
+    values = given.detach().cpu().double()
+    # A model that was once in half precision keeps that rounding when it is widened again.
+    formats = torch.bfloat16, torch.float16, torch.float32
+    exact = torch.from_numpy(np.ascontiguousarray(wanted))
+    slack = 1e-6 * exact.abs().max()
+    rounding = next((kind for kind in formats if torch.equal(values.to(kind).double(), values)), torch.float32)
+    limits = torch.finfo(rounding)
+    return bool(((values - exact).abs() <= limits.eps * (exact.abs() + limits.tiny) + slack).all())
+
+
+def time_first(inputs: Tensor) -> Tensor:
+    inputs = checks.real_tensor("inputs", inputs)
+    if inputs.ndim == 0:
+        raise ValueError("inputs must have a length axis, but got a scalar")
+    return inputs
