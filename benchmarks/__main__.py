@@ -7,14 +7,24 @@ import platform
 import re
 import sys
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
 
-from benchmarks import harness, peer, report, startup
-from benchmarks.cases import Suite
+from benchmarks import calls, clocks, harness, layers, peer, report, startup, windows
+from benchmarks.even import Suite
+from benchmarks.workload import Builder, Workload
 
-GROUPS = ("forward", "backward", "last", "layouts", "irregular", "step", "scaling", "rnn", "startup")
+_MODULES: dict[str, Callable[[Workload], Iterator[Builder]]] = {
+    "calls": calls.cases,
+    "irregular": clocks.cases,
+    "rnn": layers.rnn_cases,
+    "block": layers.block_cases,
+    "mixers": layers.comparisons,
+    "windows": lambda work: windows.cases(work.device, work.quick),
+}
+GROUPS = ("forward", "backward", "last", "layouts", "step", "scaling", *_MODULES, "startup")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -36,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (RuntimeError, AssertionError, ImportError):
         sys.exit(f"There is no {options.device} device here, so nothing was measured.")
     on_cpu, rounds = device.type == "cpu", 1 if options.quick else options.rounds
-    suite = Suite(device, {"ours": "auto"} if on_cpu else {"dense": "dense"}, options.quick)
+    suite = Suite(device, options.quick, {"ours": "auto"} if on_cpu else {"auto": "auto", "dense": "dense"})
     if device.type == "cuda" and importlib.util.find_spec("triton"):
         suite.paths["triton"] = "triton"
     if options.hippo_code:
@@ -54,7 +64,8 @@ def main(arguments: list[str] | None = None) -> None:
     results, judged = [], on_cpu and not options.quick
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "forward_euler at order")
-        for group, build in suite.cases():
+        others = [(group, build) for group, cases in _MODULES.items() for build in cases(suite)]
+        for group, build in [*suite.cases(), *others]:
             if group in options.only:
                 case = build()
                 results.append(report.record(case, harness.measure(case, device, rounds), judged))

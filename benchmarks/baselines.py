@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hippo_torch import LegS, LegSCell
+from hippo_torch import LegS
 
 
 class TableLoop:
@@ -49,22 +49,23 @@ def fill(shape: tuple[int, ...], device: torch.device) -> Tensor:
     return empty.fill_(1)
 
 
-class TableRNN:
-    """`cell` over a batch-first sequence, with its memory advanced by a table of dense matrices."""
+class CausalAttention(nn.Module):
+    """Self-attention with four heads, on torch's fused kernel."""
 
-    def __init__(self, cell: LegSCell, length: int, device: torch.device) -> None:
-        self.cell = cell
-        self.table = TableLoop(length, cell.memory.order, cell.memory.method, device)
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.input, self.output = nn.Linear(width, 3 * width), nn.Linear(width, width)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        hidden, outputs = x.new_zeros(len(x), self.cell.hidden_size), []
-        for k, sample in enumerate(x.unbind(1)):
-            written = self.cell.write(torch.cat([sample, hidden], 1))
-            if k == 0:
-                c, previous = nn.functional.pad(written, (0, self.cell.memory.order - 1)), written
-            else:
-                drive = torch.cat([previous, written], 1) @ self.table.inputs[k - 1]
-                c, previous = torch.addmm(drive, c, self.table.matrices[k - 1]), written
-            hidden = self.cell._update(sample, c, hidden)
-            outputs.append(hidden)
-        return torch.stack(outputs, 1)
+    def project(self, x: Tensor) -> tuple[Tensor, ...]:
+        """Queries, keys and values, as (batch, heads, length, features)."""
+        return self.input(x).unflatten(2, (3, 4, -1)).permute(2, 0, 3, 1, 4).unbind()
+
+    def forward(self, x: Tensor) -> Tensor:
+        query, key, value = self.project(x)
+        mixed = nn.functional.scaled_dot_product_attention(query, key, value, is_causal=True)
+        return self.output(mixed.transpose(1, 2).flatten(2))
+
+    def step(self, x: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+        """One position, which takes the last place in a cache of `keys` and `values`."""
+        query, keys[:, :, -1:], values[:, :, -1:] = self.project(x.unsqueeze(1))
+        return self.output(nn.functional.scaled_dot_product_attention(query, keys, values).flatten(1))

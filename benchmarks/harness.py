@@ -44,6 +44,7 @@ class Case:
     contenders: dict[str, Contender]
     targets: list[Target] = field(default_factory=list)
     output_bytes: int = 0
+    notes: list[str] = field(default_factory=list)  # figures other than time and peak memory
 
 
 @dataclass

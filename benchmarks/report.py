@@ -22,7 +22,7 @@ def record(case: Case, measured: dict[str, Measurement], judged: bool) -> Record
         name: asdict(found) | {"output_bytes_per_second": case.output_bytes / found.seconds or None}
         for name, found in measured.items()
     }
-    return {"name": case.name, "contenders": contenders, "ratios": ratios}
+    return {"name": case.name, "contenders": contenders, "ratios": ratios, "notes": case.notes}
 
 
 def table(result: Record) -> str:
@@ -40,7 +40,7 @@ def table(result: Record) -> str:
             "" if ratio["met"] is None else f" (target {_times(ratio['most'])}: {'met' if ratio['met'] else 'MISSED'})"
         )
         lines.append(f"    {ratio['contender']}: {_times(ratio['ratio'])} of {ratio['baseline']}{verdict}")
-    return "\n".join(lines)
+    return "\n".join(lines + [f"    {note}" for note in result["notes"]])
 
 
 def plot(results: list[Record], title: str, path: Path) -> None:

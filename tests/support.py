@@ -20,7 +20,7 @@ FOUR_NUMBER = ("forward_euler", "backward_euler", "bilinear", "approx_bilinear")
 METHODS = (*FOUR_NUMBER, "zoh", "foh")
 DEVICES = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
 DEVICES += ["mps"] * torch.backends.mps.is_available()
-STAND_IN = "HIPPO_TEST_STAND_IN" in os.environ  # run on `stand_in` alone: see test_devices.py
+STAND_IN = "HIPPO_TEST_STAND_IN" in os.environ  # run on `stand_in` alone: see devices/test_devices.py
 if STAND_IN:
     DEVICES = [importlib.import_module("tests.devices.stand_in").NAME]
 TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-5}

@@ -63,7 +63,9 @@ class Clock(NamedTuple):
 
     def simplified(self) -> "Clock":
         """The same clock, with `seen` set if its streams turn out to be evenly spaced and in step."""
-        if self.kind or self.elapsed is not None or self.counts is None or not plain(self.counts):
+        if self.kind or self.elapsed is not None or self.counts is None:
+            return self
+        if torch.compiler.is_compiling() or not plain(self.counts):
             return self
         counts = set(self.counts.flatten().tolist())
         return self._replace(seen=int(counts.pop())) if len(counts) == 1 and min(counts) >= 0 else self

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hippo_torch import _backends as backends
 from hippo_torch._backends.base import KernelError, Stepper, working_dtype
 from hippo_torch._calls import checks, stamps
 from hippo_torch._calls import clock as clocks
@@ -72,8 +73,9 @@ def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: to
         return None
     try:
         stepper = chosen.stepper(method, order, layout.batch, layout.channels, dtype, host)
-    except KernelError:
-        return None  # the general call knows what to do about it
+    except KernelError as error:
+        backends.give_up(error, host)
+        return None
     like_c = torch.empty((*shape, order), dtype=dtype, device=host)
     return _Kernel(stepper, Settings(None, order, method, backend, False), layout, like_c)
 

@@ -182,7 +182,7 @@ def _backward(ctx: Any, grad_result: Tensor, grad_final: Tensor) -> tuple[Tensor
     x, weights, carry, growth, *_ = _Call.of(arguments)
     timed = growth is not None and growth.requires_grad
     grad_written, grad_read, grad_first, grad_growth = _adjoint_operator(grad_result, grad_final, timed, *arguments)
-    to_samples = grad_written.flatten(0, 1).to(x.dtype)
+    to_samples = grad_written.reshape(-1, weights.write.shape[0]).to(x.dtype)
     return (
         (to_samples @ weights.write).view(x.shape),
         to_samples.T @ x.flatten(0, 1),

@@ -274,12 +274,11 @@ class LegSRNN(nn.Module):
     def _layers(
         self, x: Tensor, hiddens: Tensor, memories: Sequence[Any], sweep: _sweep.Sweep
     ) -> tuple[Tensor, LegSRNNState]:
-        if sweep.real is not None:
-            x = torch.where(sweep.layout.swap(transfer.to_device(sweep.real, x.device)).unsqueeze(2), x, 0)
+        real = None if sweep.real is None else sweep.layout.swap(transfer.to_device(sweep.real, x.device)).unsqueeze(2)
         finals: list[LegSRNNState] = []
         for layer in range(self.num_layers):
             x = nn.functional.dropout(x, self.dropout, self.training) if layer else x
-            index = len(finals)
+            x, index = x if real is None else torch.where(real, x, 0), len(finals)
             output, final = _run(self._cell(index), x, hiddens[index], memories[index], sweep)
             finals.append(final)
             if self.bidirectional:

@@ -101,7 +101,7 @@ def untried(device, monkeypatch):
 def test_it_proves_itself_once_and_outside_a_capture(untried, monkeypatch):
     monkeypatch.setattr(backends.proof, "prove", prove := mock.Mock(wraps=backends.proof.prove))
     random = torch.get_rng_state()
-    with mock.patch.object(backends, "capturing", lambda: True):
+    with mock.patch.object(backends, "capturing", return_value=True):
         assert untried() is None
     assert not prove.called
     assert untried() is untried() is backend.BACKEND

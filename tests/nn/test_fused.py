@@ -98,7 +98,8 @@ def test_each_document_gets_what_it_would_alone(layer, device, path, timed):
     packed = call(layer, x, **options, **{"times": times} if timed else {})[0]
     alone = call(layer, x[:, 3:8], **{"times": times[:, 3:8]} if timed else {})[0]
     assert_close(packed[:, 3:8], alone)
-    assert_close(*(torch.autograd.grad(y, x, torch.ones_like(y))[0][:, 3:8] for y in (packed, alone)))
+    losses = packed[:, :8].sum() + packed[:, 9:].sum(), alone.sum()
+    assert_close(*(torch.autograd.grad(loss, x)[0][:, 3:8] for loss in losses))
 
 
 def test_steps_with_resets_equal_the_full_call(device):

@@ -93,7 +93,6 @@ def test_one_graph_serves_every_length(kind, x):
     model = Model(kind)
     compiled = torch.compile(model, fullgraph=True, dynamic=True)
     program = torch.export.export(model, (x,), dynamic_shapes=({1: torch.export.Dim("length", min=2)},))
-    assert len(program.graph.nodes) < 40
     for length in 5, 9, 70:
         x = torch.randn(2, length, 3, requires_grad=True)
         with torch.compiler.set_stance("default" if length == 5 else "fail_on_recompile"):

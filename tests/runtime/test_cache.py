@@ -49,7 +49,8 @@ def test_another_stream_waits_for_a_table_and_keeps_its_memory(stream, monkeypat
     monkeypatch.setattr(torch.Tensor, "record_stream", record := mock.Mock())
     maker = stream.return_value
     fetch("key"), fetch("key")
-    assert not (maker.wait_event.called or record.called)
+    maker.wait_event.assert_not_called()
+    record.assert_not_called()
     stream.return_value = other = mock.Mock()
     fetch("key")
     other.wait_event.assert_called_once_with(maker.record_event.return_value)
@@ -58,7 +59,7 @@ def test_another_stream_waits_for_a_table_and_keeps_its_memory(stream, monkeypat
 
 def test_a_capture_stores_nothing_and_pins_what_it_reads(stream, budget):
     fetch("warm")
-    with mock.patch.object(transfer, "capturing", lambda: True):
+    with mock.patch.object(transfer, "capturing", return_value=True):
         assert [fetch(key)[1] for key in ("warm", "warm", "cold", "cold")] == [False, False, True, True]
     assert table_memory().held == 4096
     budget(100)

@@ -12,7 +12,6 @@ Each kernel runs the sequences ``first <= batch * channels + channel < stop``, w
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from hippo_torch._backends.numba import dilation
@@ -21,6 +20,7 @@ from hippo_torch._backends.numba.jit import helper, inlined
 from hippo_torch._backends.numba.simd import (
     BLOCK,
     LINE,
+    array_at,
     lane_sum,
     load_block,
     moved,
@@ -107,11 +107,11 @@ def step_back(
 def _arrays(x_at: int, before_at: int, c_at: int, after_at: int, growth: Any, shape: Any, like: Any) -> Any:
     batch, channels, order = shape
     return (
-        numba.carray(pointer_at(x_at, like), (batch, 1, channels)),
-        numba.carray(pointer_at(before_at, like), (batch, channels, 2 * order + 1)),
-        numba.carray(pointer_at(c_at, like), (batch, 1, channels, order)),
-        numba.carray(pointer_at(after_at, like), (batch, channels, 2 * order + 1)),
-        numba.carray(pointer(growth, 0), (len(growth), 1)),
+        array_at(pointer_at(x_at, like), (batch, 1, channels)),
+        array_at(pointer_at(before_at, like), (batch, channels, 2 * order + 1)),
+        array_at(pointer_at(c_at, like), (batch, 1, channels, order)),
+        array_at(pointer_at(after_at, like), (batch, channels, 2 * order + 1)),
+        array_at(pointer(growth, 0), (len(growth), 1)),
     )
 
 

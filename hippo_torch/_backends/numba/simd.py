@@ -93,6 +93,24 @@ def pointer_at(_: Any, address: Any, like: Any) -> Any:
     return types.CPointer(like.dtype)(types.intp, like), emit
 
 
+@intrinsic
+def array_at(_: Any, start: Any, shape: Any) -> Any:
+    """The contiguous array of `shape` that starts at a pointer. `numba.carray` would need reference counts."""
+    kind = types.Array(start.dtype, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sizes, item = (
+            cgutils.unpack_tuple(builder, arguments[1]),
+            context.get_constant(types.intp, start.dtype.bitwidth // 8),
+        )
+        strides = [functools.reduce(builder.mul, sizes[axis + 1 :], item) for axis in range(len(sizes))]
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(array, data=arguments[0], shape=sizes, strides=strides, itemsize=item, meminfo=None)
+        return array._getvalue()
+
+    return kind(start, types.UniTuple(types.intp, len(shape))), emit
+
+
 def _loader(lanes: int, distinct: int) -> Any:
     @intrinsic
     def load(_: Any, source: Any, offset: Any) -> Any:

@@ -16,7 +16,7 @@ from hippo_torch._math.schemes import SCHEMES, Array
 
 
 class Stepper:
-    """See `base.Stepper`. A clock is the step's growth: an array of one number, or one for each row."""
+    """See `base.Stepper`. A clock is the step's growth: a contiguous array of one number, or one for each row."""
 
     def __init__(self, method: str, order: int, batch: int, channels: int, dtype: torch.dtype, _: torch.device) -> None:
         scheme, real, sequences = SCHEMES[method], f"f{dtype.itemsize}", batch * channels
@@ -34,7 +34,7 @@ class Stepper:
             self.work = holds.work_size(order, most), "f8"
             self.loops = holds.step, holds.step_back
             rest = f"f8[::1], UniTuple(i8, 3), f8[::1], {real}[::1], UniTuple(i8, 4)"
-        self.arguments = f"(i8, i8, i8, i8, f8[:], {rest})"
+        self.arguments = f"(i8, i8, i8, i8, f8[::1], {rest})"
         self.forward_kernel = compiled(self.loops[0], "b1" + self.arguments)
 
     @functools.cached_property
@@ -42,7 +42,7 @@ class Stepper:
         return compiled(self.loops[1], "void" + self.arguments)
 
     def clocks(self, plan: Plan) -> Sequence[Array]:
-        return list(plan.growth().T)
+        return list(np.ascontiguousarray(plan.growth().T))
 
     def forward(self, clock: Array, x: Tensor, before: Tensor, c: Tensor, after: Tensor) -> bool:
         addresses = x.data_ptr(), before.data_ptr(), c.data_ptr(), after.data_ptr()

@@ -1,10 +1,10 @@
-"""The workloads. Shapes are (length, sequences, order); samples are float32 noise unless said otherwise."""
+"""Evenly spaced calls to `LegS`, beside loops over tables and the speed of memory."""
 
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,26 +12,23 @@ from torch import Tensor, nn
 
 from benchmarks import baselines
 from benchmarks.harness import Case, Contender, Target, relative_error
-from hippo_torch import LegS, LegSCell, LegSRNN, quadrature_weights, reference
+from benchmarks.workload import Shape, Workload, against, of_last_row
+from hippo_torch import LegS, quadrature_weights, reference
 from hippo_torch._math.schemes import SCHEMES
 from hippo_torch._runtime import buffers
 
-Shape = tuple[int, int, int]
-
 
 @dataclass
-class Suite:
+class Suite(Workload):
     """Builds the cases for a device. `paths` names the backends to time; the targets are the CPU's."""
 
-    device: torch.device
     paths: dict[str, str]
-    quick: bool = False
     peer_module: Any = None
     peer_loop: Any = None
 
     def cases(self) -> Iterator[tuple[str, Callable[[], Case]]]:
         """Each case's group, and how to build it: one at a time, since some hold large tables."""
-        wide, deep, single = (self._shape(*shape) for shape in [(1024, 256, 64), (1024, 64, 256), (4096, 1, 64)])
+        wide, deep, single = (self.shape(*shape) for shape in [(1024, 256, 64), (1024, 64, 256), (4096, 1, 64)])
         for shape, speedup in (wide, 7), (deep, 14):
             yield "forward", partial(self.forward, shape, "bilinear", speedup, 2)
             yield "backward", partial(self.backward, shape, speedup)
@@ -40,20 +37,17 @@ class Suite:
             yield "forward", partial(self.forward, wide, method, 2, None)
         yield "last", partial(self.last_state, wide)
         yield "last", partial(self.new_lengths, wide)
-        yield "last", partial(self.long_signal, self._shape(10**6, 1, 256))
+        yield "last", partial(self.long_signal, self.shape(10**6, 1, 256))
         for shape in wide, deep:
             yield "layouts", partial(self.layouts, shape)
-        yield "irregular", partial(self.irregular, wide, "bilinear")
-        yield "irregular", partial(self.irregular, self._shape(1024, 16, 64), "foh")
         yield "step", partial(self.step, single)
         yield "scaling", partial(self.scaling, wide, "bilinear")
-        yield "scaling", partial(self.scaling, self._shape(512, 256, 32), "foh")  # so that its tables fit the budget
-        yield "rnn", partial(self.rnn, self._shape(784, 100, 256))
+        yield "scaling", partial(self.scaling, self.shape(512, 256, 32), "foh")
 
     def forward(self, shape: Shape, method: str, speedup: float, of_fill: float | None) -> Case:
         length, sequences, order = shape
-        x = self._noise(sequences, length)
-        columns, error = x.T.contiguous(), _against(x[-1], order, method)
+        x = self.noise(sequences, length)
+        columns, error = x.T.contiguous(), against(x[-1], order, method)
         contenders = {
             name: Contender(partial(LegS(order, method, backend=backend), x), lambda c: error(c[-1]))
             for name, backend in self._paths(method).items()
@@ -72,7 +66,7 @@ class Suite:
             targets.append(Target("ours, fresh memory", "fill", of_fill))
         if self.peer_module and method == "bilinear":
             module = self.peer_module(order, length)
-            theirs = _against(nn.functional.pad(x[-1], (1, 0)), order, "approx_bilinear", slice(1, None))
+            theirs = against(nn.functional.pad(x[-1], (1, 0)), order, "approx_bilinear", slice(1, None))
             for name, fast in ("hippo-code", False), ("hippo-code, fast=True", True):
                 contenders[name] = Contender(partial(module, columns, fast), lambda c: theirs(c[:, -1]), 1e-4)
                 targets.append(Target("ours", name))
@@ -80,7 +74,7 @@ class Suite:
 
     def backward(self, shape: Shape, speedup: float) -> Case:
         length, sequences, order = shape
-        x, cotangent = self._noise(sequences, length).requires_grad_(), self._noise(sequences, length, order)
+        x, cotangent = self.noise(sequences, length).requires_grad_(), self.noise(sequences, length, order)
         # The gradient's product with any signal equals the cotangent's with that signal's states.
         probes = torch.randn(length, 8, dtype=torch.float64)
         states = torch.from_numpy(reference.recurrence(probes, order))
@@ -108,7 +102,7 @@ class Suite:
 
     def last_state(self, shape: Shape) -> Case:
         length, sequences, order = shape
-        x, contenders = self._noise(sequences, length), {}
+        x, contenders = self.noise(sequences, length), {}
         for method, scheme in SCHEMES.items():
             # The reference cannot pass forward Euler's early growth, but a lower order is a prefix of a higher one.
             error = _last_against(x, min(order, 8) if scheme.explicit else order, method)
@@ -120,11 +114,11 @@ class Suite:
 
     def new_lengths(self, shape: Shape) -> Case:
         length, sequences, order = shape
-        x, contenders, targets = self._noise(sequences, length), {}, []
+        x, contenders, targets = self.noise(sequences, length), {}, []
         for method, whole in itertools.product(("bilinear", "foh"), (True, False)):
             layer, name = LegS(order, method, return_sequences=whole), f"{method}, {'all' if whole else 'last'}"
-            error = _against(x[-1], order, method, slice(None) if whole else -1)
-            contenders[name] = Contender(partial(layer, x), partial(_of_last_row, error))
+            error = against(x[-1], order, method, slice(None) if whole else -1)
+            contenders[name] = Contender(partial(layer, x), of_last_row(error))
             lengths = itertools.cycle(range(length, length - length // 16, -1))
             run = partial(lambda layer, lengths: layer(x[:, : next(lengths)]), layer, lengths)
             contenders[f"{name}, new length"] = Contender(run, contenders[name].error)
@@ -133,11 +127,11 @@ class Suite:
 
     def long_signal(self, shape: Shape) -> Case:
         length, _, order = shape
-        x = self._noise(length + 1000)
+        x = self.noise(length + 1000)
         host = x.cpu().numpy()
         # The reference is too slow at this length, so it vouches for the scalar loop in float64.
         opening = torch.from_numpy(baselines.scalar_loop(host[:200].astype(np.float64), order))
-        assert _against(x[:200], order, "bilinear", -1)(opening) < 1e-10
+        assert against(x[:200], order, "bilinear", -1)(opening) < 1e-10
         expected = torch.from_numpy(baselines.scalar_loop(host[:length].astype(np.float64), order))
         error = partial(relative_error, expected=expected)
         contenders, targets = {}, []
@@ -156,8 +150,8 @@ class Suite:
 
     def layouts(self, shape: Shape) -> Case:
         length, sequences, order = shape
-        x = self._noise(sequences, length)
-        error, layer = _against(x[-1], order, "bilinear"), LegS(order)
+        x = self.noise(sequences, length)
+        error, layer = against(x[-1], order, "bilinear"), LegS(order)
         channels = x.view(-1, 8, length).mT.contiguous()
         contenders = {
             "batch first": Contender(partial(layer, x), lambda c: error(c[-1])),
@@ -169,27 +163,10 @@ class Suite:
         targets = [Target(name, "batch first", 1.25) for name in ("time first", "8 channels")]
         return Case(f"layouts {shape}", contenders, targets, 4 * length * sequences * order)
 
-    def irregular(self, shape: Shape, method: str) -> Case:
-        length, sequences, order = shape
-        x, times = self._noise(sequences, length), torch.rand(sequences, length, dtype=torch.float64).add(0.5).cumsum(1)
-        mask = torch.rand(sequences, length) < 0.8
-        plain, timed = _against(x[-1], order, method), _against(x[-1], order, method, times=times[-1])
-        masked = _against(x[-1].cpu()[mask[-1]], order, method)
-        contenders, targets = {}, []
-        for name, backend in self._paths(method).items():
-            run = partial(LegS(order, method, backend=backend), x)
-            contenders[name] = Contender(run, lambda c: plain(c[-1]))
-            contenders[f"{name}, times"] = Contender(partial(run, times=times), lambda c: timed(c[-1]))
-            contenders[f"{name}, mask"] = Contender(partial(run, mask=mask), lambda c: masked(c[-1].cpu()[mask[-1]]))
-            targets += [
-                Target(f"{name}, {kind}", name, 3 if method == "bilinear" else None) for kind in ("times", "mask")
-            ]
-        return Case(f"per-sequence times or a mask {shape}, {method}", contenders, targets)
-
     def step(self, shape: Shape) -> Case:
         length, sequences, order = shape
-        x = self._noise(length, sequences)
-        error, layer, samples = _against(x[:, 0], order, "bilinear", -1), LegS(order), x.unbind()
+        x = self.noise(length, sequences)
+        error, layer, samples = against(x[:, 0], order, "bilinear", -1), LegS(order), x.unbind()
 
         def stream() -> Tensor:
             state = None
@@ -214,57 +191,20 @@ class Suite:
         }
         contenders = {}
         for name, (length, sequences, order) in shapes.items():
-            x = self._noise(sequences, length)
+            x = self.noise(sequences, length)
             # Large outputs never reuse memory, so the small one must not either.
             run = partial(_in_fresh_memory, partial(LegS(order, method), x))
-            contenders[name] = Contender(run, partial(_of_last_row, _against(x[-1], order, method)))
+            contenders[name] = Contender(run, of_last_row(against(x[-1], order, method)))
         targets = [
             Target(name, "base", None if (name, method) == ("10x order", "foh") else 12) for name in list(shapes)[1:]
         ]
         return Case(f"scaling from {shape}, {method}", contenders, targets)
 
-    def rnn(self, shape: Shape) -> Case:
-        length, batch, size = shape
-        x, gru, rnn = self._noise(batch, length, 1), self._gru(size), LegSRNN(1, size, device=self.device)
-        table = baselines.TableRNN(cast(LegSCell, rnn.cells[0]), length, self.device)
-
-        def train(model: nn.Module, run: Callable[[Tensor], Tensor]) -> Tensor:
-            # A loss on the last output alone would leave the GRU with slow, denormal gradients.
-            gradients = torch.autograd.grad(run(x).square().mean(), list(model.parameters()))
-            return torch.cat([gradient.flatten() for gradient in gradients])
-
-        expected = train(rnn, table).cpu().double()
-        contenders = {
-            "LegSRNN": Contender(
-                partial(train, rnn, lambda x: rnn(x)[0]), partial(relative_error, expected=expected), 1e-4
-            ),
-            "the cell on a table": Contender(partial(train, rnn, table), None),
-            "GRU": Contender(partial(train, gru, lambda x: gru(x)[0]), None),
-        }
-        targets = [Target("LegSRNN", "the cell on a table", 1), Target("LegSRNN", "GRU")]
-        return Case(f"RNN training step {shape}", contenders, targets)
-
-    def _shape(self, length: int, sequences: int, order: int) -> Shape:
-        return (
-            (min(length // 16, 2048), max(1, sequences // 8), order // 8) if self.quick else (length, sequences, order)
-        )
-
     def _paths(self, method: str) -> dict[str, str]:
         return {name: backend for name, backend in self.paths.items() if SCHEMES[method].rule or backend != "triton"}
 
-    def _noise(self, *shape: int) -> Tensor:
-        return torch.randn(shape).to(self.device)
-
     def _gru(self, size: int) -> nn.GRU:
         return nn.GRU(1, size, batch_first=True, device=self.device)
-
-
-def _against(
-    signal: Tensor, order: int, method: str, states: slice | int = slice(None), times: Tensor | None = None
-) -> Callable[[Tensor], float]:
-    """The error of a result against the reference's `states` for one `signal`."""
-    expected = torch.from_numpy(reference.recurrence(signal.cpu(), order, method, times)[states])
-    return partial(relative_error, expected=expected)
 
 
 def _in_fresh_memory(run: Callable[[], Tensor]) -> Tensor:
@@ -272,10 +212,6 @@ def _in_fresh_memory(run: Callable[[], Tensor]) -> Tensor:
     return run()
 
 
-def _of_last_row(error: Callable[[Tensor], float], result: Tensor) -> float:
-    return error(result[-1])
-
-
 def _last_against(x: Tensor, order: int, method: str) -> Callable[[Tensor], float]:
-    error = _against(x[-1], order, method, -1)
+    error = against(x[-1], order, method, -1)
     return lambda c: error(c[-1, :order])

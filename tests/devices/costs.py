@@ -1,0 +1,128 @@
+"""What each kind of call asks of a device. `test_devices.py` runs this, in the process that has the stand-in."""
+
+import pytest
+import torch
+
+from hippo_torch import LegS, LegSBlock, LegSRNN, legs
+from hippo_torch import _backends as backends
+from tests.devices.stand_in import NAME, watch
+from tests.support import assert_close, uneven
+
+
+def warm_costs(call):
+    call()
+    with watch() as costs:
+        result = call()
+    return costs, result
+
+
+def irregular_call(kind, layer, x):
+    """A call of that `kind`, with all its arguments on the device of `x`."""
+    batch, length = x.shape
+    stamps = torch.arange(length).add(torch.arange(batch)[:, None]).square().add(1000 * torch.arange(length))
+    times, lengths = stamps.to(x.device), torch.tensor([3, 4, 2, 4]).to(x.device)
+    state, ragged = (layer(x[:, :4], lengths=given, return_state=True)[1] for given in (None, lengths))
+    flags = (stamps % 7 == 0).to(x.device)
+    return {
+        "resumed": lambda: layer(x, state),
+        "shared times": lambda: layer(x, times=times[0]),
+        "own times": lambda: layer(x, times=times),
+        "resumed after lengths": lambda: layer(x, ragged),
+        "times, mask and reset": lambda: layer(x, times=times, mask=~flags, reset=flags),
+        "step": lambda: layer.step(x[:, 0], state)[0],
+    }[kind]
+
+
+KINDS = ["resumed", "shared times", "own times", "resumed after lengths", "times, mask and reset", "step"]
+
+
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+@pytest.mark.parametrize(("length", "order"), [(1024, 64), (256, 256)])
+def test_a_plain_call_stays_on_the_device(length, order, method, sequences):
+    x = torch.randn(4, length).to(NAME)
+    costs, _ = warm_costs(lambda: legs(x, order, method, return_sequences=sequences))
+    assert (costs.synchronizations, costs.uploads) == (0, 0)
+    assert 0 < costs.launches <= (100 if sequences else 4)
+
+
+def test_a_long_last_state_holds_all_its_weights(budget):
+    x = torch.randn(1, 540_000).to(NAME)
+    costs, _ = warm_costs(lambda: legs(x, 4, return_sequences=False))
+    assert (costs.synchronizations, costs.uploads) == (0, 0)
+
+
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+@pytest.mark.parametrize("order", [64, 256])
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_other_call_is_one_trip_to_the_host(kind, order, method, sequences):
+    layer, x = LegS(order, method, return_sequences=sequences), torch.randn(4, 1024)
+    costs, c = warm_costs(irregular_call(kind, layer, x.to(NAME)))
+    assert_close(c, irregular_call(kind, layer, x)())
+    state_bytes = 4 * (2 * order + 1) * 4 if kind == "step" else 0
+    assert (costs.synchronizations, costs.uploaded_bytes) == (1, c.nbytes + state_bytes)
+    assert costs.launches <= 4
+
+
+@pytest.mark.parametrize(("length", "order"), [(4096, 256), (784, 1024)])
+def test_so_is_a_plain_call_whose_tables_pass_the_budget(length, order):
+    x = torch.randn(4, length).to(NAME)
+    costs, c = warm_costs(lambda: legs(x, order))
+    assert (costs.launches, costs.synchronizations, costs.uploaded_bytes) == (0, 1, c.nbytes)
+
+
+def test_padding_uses_the_held_tables():
+    x, lengths = torch.randn(4, 1024).to(NAME), torch.tensor([9, 1024, 500, 0]).to(NAME)
+    costs, c = warm_costs(lambda: legs(x, 64, lengths=lengths))
+    assert costs.synchronizations == 1
+    assert costs.uploaded_bytes < c.nbytes / 8
+
+
+def test_an_rnn_is_one_trip_too():
+    rnn, x = LegSRNN(3, 8).to(NAME), torch.randn(4, 100, 3).to(NAME)
+    costs, (y, _) = warm_costs(lambda: rnn(x))
+    assert costs.synchronizations == 1
+    assert costs.launches <= 10
+    assert costs.uploaded_bytes <= 2 * y.nbytes
+
+
+def test_a_block_launches_few_operations():
+    block, x = LegSBlock(16).to(NAME), torch.randn(4, 1024, 16).to(NAME)
+    costs, _ = warm_costs(lambda: block(x))
+    assert (costs.synchronizations, costs.uploads) == (0, 0)
+    assert costs.launches <= 150
+
+
+@pytest.fixture
+def triton(monkeypatch):
+    """The Triton backend on the stand-in, with a kernel that only counts its launches."""
+    backend, launches = pytest.importorskip("hippo_torch._backends.triton"), []
+
+    class Kernel:
+        def __getitem__(self, grid):
+            return lambda *arguments, **options: launches.append(grid)
+
+    monkeypatch.setattr(backend.kernels, "run", Kernel())
+    monkeypatch.setattr(backends, "_proved", {("triton", torch.device(NAME)): backend.BACKEND})
+    return launches
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_with_triton_a_call_is_one_kernel(kind, triton):
+    call = irregular_call(kind, LegS(256), torch.randn(4, 1024).to(NAME))
+    triton.clear()
+    with watch() as costs:
+        c = call()
+    assert len(triton) == 1
+    assert costs.synchronizations == ("times" in kind)  # to read them
+    assert costs.uploaded_bytes <= c.nbytes / 64
+    assert costs.launches <= 12
+
+
+def test_with_triton_steps_after_a_ragged_call_never_synchronize(triton):
+    layer, x = LegS(64), torch.randn(4, 20).to(NAME)
+    _, state = layer(x, lengths=[3, 20, 1, 0], return_state=True)
+    with watch() as costs:
+        for sample in x.T:
+            _, state = layer.step(sample, state)
+        LegSRNN(1, 4).to(NAME)(x[..., None], times=uneven(4, 20))[0].sum().backward()
+    assert (len(triton), costs.synchronizations) == (1 + 3 * 20, 0)

@@ -1,0 +1,34 @@
+"""Tests on a device that is not the CPU. Registering one changes torch for good, so each has a process of its own."""
+
+import pytest
+import torch
+
+from tests.support import python
+
+pytestmark = pytest.mark.skipif(
+    torch.__version__ < "2.10" or torch.accelerator.is_available(), reason="the stand-in needs torch 2.10, and no GPU"
+)
+
+SHARED = [
+    "tests/backends/test_agreement.py",
+    "tests/test_state.py",
+    "tests/calls/test_clock.py",
+    "tests/calls/test_resets.py",
+    "tests/calls/test_reconstruction.py",
+    "tests/ops/test_growth.py",
+    "tests/nn/test_block.py",
+    "tests/nn/test_rnn.py",
+]
+
+
+def run(*arguments):
+    return python("-m", "pytest", "-q", "-p", "no:cacheprovider", *arguments, HIPPO_TEST_STAND_IN="1")
+
+
+def test_what_each_kind_of_call_costs():
+    assert " passed" in run("tests/devices/costs.py")
+
+
+def test_the_shared_tests_pass():
+    others = "zoh or euler or approx or million or 1024 or saving"  # the same code, too slow, or needs real storage
+    assert " passed" in run(*SHARED, "-k", f"standin and not ({others})")
