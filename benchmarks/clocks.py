@@ -152,7 +152,10 @@ def _reconstruction(work: Workload, shape: Shape) -> Case:
 
     scaled, stride = c.cpu().double().numpy() * np.sqrt(2 * np.arange(order) + 1), max(1, points // 1000)
     expected = torch.from_numpy(np.polynomial.legendre.legval(np.linspace(-1, 1, points)[::stride], scaled))
-    runs = {"reconstruct": partial(reconstruct, c, points), "the recurrence in stock torch": in_stock_torch}
+    runs: dict[str, Any] = {
+        "reconstruct": partial(reconstruct, c, points),
+        "the recurrence in stock torch": in_stock_torch,
+    }
     contenders = {name: Contender(run, lambda y: relative_error(y[::stride], expected)) for name, run in runs.items()}
     return Case(
         f"{points:,} points at order {order}",

@@ -1,19 +1,21 @@
-"""Models that map a sequence (batch, length, features) to one answer.
+"""Models that map a sequence (batch, length, features) to answers at its last positions.
 
 `kept` marks the samples that were not dropped. Models built on LegS get the times of those that
-remain; a GRU or an LSTM has no use for times, and gets the remaining samples alone.
+remain; the baselines have no use for times, and get the remaining samples alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from s4d import S4D
+from tasks import Task
 from torch import Tensor, distributed, nn
 
 from hippo_torch import LegS, LegSBlock, LegSRNN
 
-BASELINES = {"gru": nn.GRU, "lstm": nn.LSTM}
-NAMES = ("legs", "block", "rnn", *BASELINES)
+OURS = ("legs", "block", "selective", "rnn")
+BASELINES = ("gru", "lstm", "s4d")
 
 
 @dataclass
@@ -22,21 +24,27 @@ class Size:
     channels: int
     width: int
     method: str = "bilinear"
+    depth: int = 1  # blocks, or hidden layers of the MLP
+    dropout: float = 0.0
 
 
-def build(name: str, features: int, answers: int, size: Size) -> nn.Module:
-    """One of our models."""
+def build(name: str, task: Task, size: Size) -> nn.Module:
+    if name == "legs":
+        return LastState(task, size)
     if name == "rnn":
-        return Recurrent(LegSRNN(features, size.width, size.order, channels=size.channels, method=size.method), answers)
-    return (LastState if name == "legs" else Residual)(features, answers, size)
+        return Recurrent(
+            LegSRNN(task.features, size.width, size.order, channels=size.channels, method=size.method), task
+        )
+    if name in ("gru", "lstm"):
+        return Recurrent((nn.GRU if name == "gru" else nn.LSTM)(task.features, size.width, batch_first=True), task)
+    return Residual(name, task, size)
 
 
-def baseline(name: str, features: int, answers: int, parameters: int) -> nn.Module:
-    """A GRU or an LSTM with about that many `parameters`."""
-    kind = BASELINES[name]
+def matching(name: str, task: Task, size: Size, parameters: int) -> Size:
+    """The size that gives a baseline about that many `parameters`."""
     with torch.device("meta"):
-        width = next(w for w in range(4, 4096, 4) if count(Recurrent(kind(features, w), answers)) >= parameters)
-    return Recurrent(kind(features, width, batch_first=True), answers)
+        sizes = (replace(size, order=64, width=width) for width in range(4, 4096, 4))
+        return next(size for size in sizes if count(build(name, task, size)) >= parameters)
 
 
 def count(model: nn.Module) -> int:
@@ -44,49 +52,63 @@ def count(model: nn.Module) -> int:
 
 
 class LastState(nn.Module):
-    """A pointwise encoder, the last LegS state, batch norm and an MLP."""
+    """A pointwise encoder, the last LegS coefficients, batch norm and an MLP."""
 
-    def __init__(self, features: int, answers: int, size: Size) -> None:
+    def __init__(self, task: Task, size: Size) -> None:
         super().__init__()
-        encoder = nn.Sequential(nn.Linear(features, size.channels), nn.ReLU())
-        self.encoder = encoder if features > 1 else nn.Identity()
+        encoder = nn.Sequential(nn.Linear(task.features, size.channels), nn.ReLU())
+        self.encoder = encoder if task.features > 1 else nn.Identity()
         self.memory = LegS(size.order, size.method, return_sequences=False)
-        self.head = nn.Sequential(
-            nn.Flatten(),
-            WholeBatchNorm(size.channels * size.order, eps=1e-9),
-            nn.Linear(size.channels * size.order, size.width),
-            nn.GELU(),
-            nn.Linear(size.width, answers),
-        )
+        inputs = size.channels * size.order
+        self.head = nn.Sequential(nn.Flatten(), WholeBatchNorm(inputs, eps=1e-9))
+        for _ in range(size.depth):
+            self.head.extend([nn.Linear(inputs, size.width), nn.GELU(), nn.Dropout(size.dropout)])
+            inputs = size.width
+        self.head.append(nn.Linear(inputs, task.read * task.answers))
 
     def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
         return self.head(self.memory(self.encoder(x), times=_times(x, kept), mask=kept))
 
 
 class Residual(nn.Module):
-    """One pre-norm residual `LegSBlock`, read at the last position."""
+    """Pre-norm residual layers: `LegSBlock`, selective or not, or `S4D`."""
 
-    def __init__(self, features: int, answers: int, size: Size) -> None:
+    def __init__(self, name: str, task: Task, size: Size) -> None:
         super().__init__()
-        self.embed, self.norm = nn.Linear(features, size.width), nn.LayerNorm(size.width)
-        self.block = LegSBlock(size.width, size.order, channels=size.channels, method=size.method)
-        self.head = nn.Sequential(nn.LayerNorm(size.width), nn.Linear(size.width, answers))
+        self.read, self.embed = task.read, nn.Linear(task.features, size.width)
+        self.norms = nn.ModuleList(nn.LayerNorm(size.width) for _ in range(size.depth))
+        self.mixers = nn.ModuleList(_mixer(name, size) for _ in range(size.depth))
+        self.head = nn.Sequential(nn.LayerNorm(size.width), nn.Linear(size.width, task.answers))
+        # A stream's first sample lasts no time, so a learned clock gets one ahead of the input.
+        self.start = nn.Parameter(torch.zeros(1, 1, size.width)) if name == "selective" else None
 
     def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
-        times, x = _times(x, kept), self.embed(_remaining(x, kept))
-        return self.head(x[:, -1] + self.block(self.norm(x), times=_remaining(times, kept))[:, -1])
+        times, x = _remaining(_times(x, kept), kept), self.embedded(_remaining(x, kept))
+        if times is not None and self.start is not None:
+            times = torch.cat([times[:, :1] - 1, times], 1)
+        for norm, mixer in zip(self.norms, self.mixers, strict=True):
+            x = x + (mixer(norm(x), times=times) if isinstance(mixer, LegSBlock) else mixer(norm(x)))
+        return self.head(x[:, -self.read :])
+
+    def embedded(self, x: Tensor) -> Tensor:
+        return self.embed(x) if self.start is None else torch.cat([self.start.expand(len(x), -1, -1), self.embed(x)], 1)
+
+    def durations(self, x: Tensor) -> Tensor:
+        """How long the first block, a selective one, takes each position of `x` to last."""
+        block: Any = self.mixers[0]
+        return block.durations(self.norms[0](self.embed(x)))
 
 
 class Recurrent(nn.Module):
-    """A recurrent layer, read at the last position."""
+    """A recurrent layer."""
 
-    def __init__(self, rnn: Any, answers: int) -> None:
+    def __init__(self, rnn: Any, task: Task) -> None:
         super().__init__()
-        self.rnn, self.head = rnn, nn.Linear(rnn.hidden_size, answers)
+        self.rnn, self.read, self.head = rnn, task.read, nn.Linear(rnn.hidden_size, task.answers)
 
     def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
         timing = {"times": _remaining(_times(x, kept), kept)} if isinstance(self.rnn, LegSRNN) else {}
-        return self.head(self.rnn(_remaining(x, kept), **timing)[0][:, -1])
+        return self.head(self.rnn(_remaining(x, kept), **timing)[0][:, -self.read :])
 
 
 class WholeBatchNorm(nn.BatchNorm1d):
@@ -108,6 +130,14 @@ class _Summed(torch.autograd.Function):
         return total
 
     backward = forward
+
+
+def _mixer(name: str, size: Size) -> nn.Module:
+    if name == "s4d":
+        return S4D(size.width, size.order)
+    if name == "selective":
+        return LegSBlock(size.width, size.order, channels=size.channels, selective=True)
+    return LegSBlock(size.width, size.order, channels=size.channels, method=size.method)
 
 
 def _times(x: Tensor, kept: Tensor | None) -> Any:

@@ -1,4 +1,4 @@
-"""Long-range tasks. In each, a model reads a whole sequence and then gives one answer."""
+"""Long-range tasks. In each, a model reads a whole sequence and then answers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,30 +11,40 @@ from torch import Generator, Tensor
 from torch.nn import functional
 
 TOKENS, SYMBOLS = 10, 8
+SCATTERED, KINDS = 16, 14  # for selective copying; a blank and a cue make the vocabulary 16
+BLANK, CUE = KINDS, KINDS + 1
 
 
 class Batch(NamedTuple):
-    x: Tensor  # (batch, length, features)
+    x: Tensor  # (batch, length, features); or (batch, length), of indices into the features
     y: Tensor
     kept: Tensor | None = None  # (batch, length): the samples that were not dropped
+
+
+Draw = Callable[[int, int, Generator], Batch]  # from the number of sequences, and their length
 
 
 @dataclass
 class Task:
     features: int
-    answers: int
-    draw: Callable[[int, Generator], Batch]
-    validation: Batch
+    answers: int  # numbers that the model gives at each position that is read
+    length: int
+    draw: Draw
     tests: dict[str, Batch]
+    read: int = 1  # the last positions that are read
 
     @property
     def metric(self) -> str:
-        return "MSE" if self.validation.y.is_floating_point() else "accuracy"
+        return "MSE" if self.tests["as trained"].y.is_floating_point() else "accuracy"
 
-    def loss(self, output: Tensor, y: Tensor) -> Tensor:
+    def inputs(self, x: Tensor) -> Tensor:
+        """`x` with its features. Indices become one-hot only now, since long tests would not fit in memory."""
+        return x if x.is_floating_point() else functional.one_hot(x.long(), self.features).float()
+
+    def loss(self, output: Tensor, y: Tensor, smoothing: float = 0.0) -> Tensor:
         if y.is_floating_point():
-            return functional.mse_loss(output[:, 0], y)
-        return functional.cross_entropy(output.reshape(y.numel(), -1), y.flatten())
+            return functional.mse_loss(output.flatten(), y)
+        return functional.cross_entropy(output.reshape(y.numel(), -1), y.flatten(), label_smoothing=smoothing)
 
     def score(self, output: Tensor, y: Tensor) -> float:
         if y.is_floating_point():
@@ -42,30 +52,51 @@ class Task:
         return float((output.reshape(y.numel(), -1).argmax(1) == y.flatten()).float().mean())
 
 
-def adding(length: int) -> Task:
+def adding(length: int, validating: bool) -> Task:
     """Uniform values, and a marker on one in each half; the answer is the sum of the two."""
 
-    def draw(count: int, random: Generator) -> Batch:
+    def draw(count: int, length: int, random: Generator) -> Batch:
         values, half = torch.rand(count, length, generator=random), length // 2
         places = [torch.randint(*ends, (count, 1), generator=random) for ends in ((0, half), (half, length))]
         markers = torch.zeros_like(values).scatter_(1, torch.cat(places, 1), 1.0)
         return Batch(torch.stack([values, markers], -1), (values * markers).sum(1))
 
-    return _generated(2, 1, draw)
+    return Task(2, 1, length, draw, _held_out(draw, length, validating))
 
 
-def copying(delay: int) -> Task:
+def copying(delay: int, validating: bool) -> Task:
     """Ten one-hot tokens of eight kinds, then `delay` blanks; the answer is all ten tokens, in order."""
 
-    def draw(count: int, random: Generator) -> Batch:
+    def draw(count: int, delay: int, random: Generator) -> Batch:
         tokens = torch.randint(SYMBOLS, (count, TOKENS), generator=random)
         return Batch(functional.pad(functional.one_hot(tokens, SYMBOLS).float(), (0, 0, 0, delay)), tokens)
 
-    return _generated(SYMBOLS, TOKENS * SYMBOLS, draw)
+    return Task(SYMBOLS, TOKENS * SYMBOLS, delay, draw, _held_out(draw, delay, validating))
 
 
-def digits(permuted: bool, folder: Path | None, validating: bool) -> Task:
-    """MNIST, a pixel at a time. Training images are shifted, turned and scaled a little, then flattened.
+def selective_copying(length: int, validating: bool, one_by_one: bool) -> Task:
+    """Sixteen tokens of fourteen kinds at random places among `length` blanks, to be given back in order.
+
+    They are asked for all at once, after one cue; or `one_by_one`, at each of sixteen cues.
+    """
+    if length < SCATTERED:
+        raise ValueError(f"--length must be at least {SCATTERED}, to hold the tokens")
+    cues = SCATTERED if one_by_one else 1
+
+    def draw(count: int, length: int, random: Generator) -> Batch:
+        tokens = torch.randint(KINDS, (count, SCATTERED), generator=random, dtype=torch.uint8)
+        places = torch.rand(count, length, generator=random).topk(SCATTERED).indices.sort().values
+        scattered = torch.full((count, length), BLANK, dtype=torch.uint8).scatter_(1, places, tokens)
+        return Batch(functional.pad(scattered, (0, cues), value=CUE), tokens.long())
+
+    tests = _held_out(draw, length, validating)
+    if not one_by_one:
+        tests["16 times the length"] = draw(10 if validating else 40, 16 * length, _seeded(3 + validating))
+    return Task(CUE + 1, SCATTERED * KINDS // cues, length, draw, tests, cues)
+
+
+def digits(permuted: bool, folder: Path | None, validating: bool, augment: bool) -> Task:
+    """MNIST, a pixel at a time. With `augment`, training images are first shifted, turned and scaled a little.
 
     While `validating`, a fifth of the training digits is held back, and stands in for the test digits.
     """
@@ -75,28 +106,30 @@ def digits(permuted: bool, folder: Path | None, validating: bool) -> Task:
     def sequences(images: Tensor) -> Tensor:
         return images.flatten(1)[:, pixels, None]
 
-    held = torch.arange(len(labels)) % 5 == 0
-    validation = Batch(sequences(images[held][:1000]), labels[held][:1000])
     if validating:
-        images, labels = images[~held], labels[~held]
+        held = torch.arange(len(labels)) % 5 == 0
+        images, labels, test_images, test_labels = images[~held], labels[~held], images[held], labels[held]
 
-    def draw(count: int, random: Generator) -> Batch:
+    def draw(count: int, _: int, random: Generator) -> Batch:
         chosen = torch.randint(len(labels), (count,), generator=random)
+        if not augment:
+            return Batch(sequences(images[chosen]), labels[chosen])
         warp = torch.eye(2, 3) + 0.15 * (2 * torch.rand(count, 2, 3, generator=random) - 1)
         grid = functional.affine_grid(warp, [count, 1, 28, 28], align_corners=False)
         return Batch(sequences(functional.grid_sample(images[chosen, None], grid, align_corners=False)), labels[chosen])
 
-    test = validation if validating else Batch(sequences(test_images), test_labels)
+    test = Batch(sequences(test_images), test_labels)
     tests = {"as trained": test}
     if not permuted:
         doubled = functional.interpolate(test.x.mT, size=2 * 784 - 1, mode="linear", align_corners=True).mT
         kept = torch.rand(len(test.y), 784, generator=_seeded(1)).argsort(1) >= round(0.2 * 784)
         tests |= {"twice the rate": test._replace(x=doubled), "20% dropped": test._replace(kept=kept)}
-    return Task(1, 10, draw, validation, tests)
+    return Task(1, 10, 784, draw, tests)
 
 
-def _generated(features: int, answers: int, draw: Callable[[int, Generator], Batch]) -> Task:
-    return Task(features, answers, draw, draw(200, _seeded(1)), {"as trained": draw(1000, _seeded(2))})
+def _held_out(draw: Draw, length: int, validating: bool) -> dict[str, Batch]:
+    count = min(1000, max(100, 2_000_000 // length)) // (4 if validating else 1)
+    return {"as trained": draw(count, length, _seeded(1 if validating else 2))}
 
 
 def _seeded(number: int) -> Generator:

@@ -1,6 +1,7 @@
 """Train a model on a long-range task, draw its learning curve, and report held-out results.
 
 python examples/train.py --task adding --model legs
+python examples/train.py --task selective-copying --model selective --grow --seconds 60
 torchrun --standalone --nproc-per-node 2 examples/train.py --task copying --model block
 """
 
@@ -9,93 +10,58 @@ import json
 import math
 import os
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import models
+import recipes
 import tasks
 import torch
 from matplotlib.figure import Figure
-from models import Size
+from options import parse, run_name
+from recipes import Recipe
 from torch import distributed, nn
 from tqdm import tqdm
 
 
-@dataclass
-class Recipe:
-    size: Size
-    rate: float
-    batch: int
-
-
-_DIGITS = Recipe(Size(512, 1, 512), 3e-3, 128)
-LAST_STATE = {
-    "adding": Recipe(Size(4, 8, 64), 1e-2, 64),
-    "copying": Recipe(Size(256, 8, 128), 3e-3, 64),
-    "permuted-mnist": _DIGITS,
-    "mnist": replace(_DIGITS, size=Size(256, 1, 512, "foh")),
-}
-OTHERS = {
-    "block": Recipe(Size(128, 4, 64), 1e-2, 16),
-    "rnn": Recipe(Size(64, 4, 64), 1e-2, 64),
-}
-BASELINE_RATE, BASELINE_BATCH = 3e-3, 32
-
-
-def parse(arguments: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--task", choices=LAST_STATE, default="adding")
-    parser.add_argument("--model", choices=models.NAMES, default="legs")
-    parser.add_argument(
-        "--like", choices=("legs", *OTHERS), default="legs", help="the model whose size a GRU or LSTM gets"
-    )
-    parser.add_argument("--length", type=int, help="of adding (2,000), or the delay of copying (1,000)")
-    parser.add_argument("--data", type=Path, metavar="DIR", help="the full MNIST as IDX files, plain or gzipped")
-    parser.add_argument("--seconds", type=float, default=120, help="train for this long (default: %(default)s)")
-    parser.add_argument("--steps", type=int, help="train for this many steps instead, which is repeatable")
-    parser.add_argument("--rate", type=float, help="the peak learning rate")
-    parser.add_argument("--batch", type=int, help="sequences per step, over all processes")
-    parser.add_argument("--validate", action="store_true", help="report validation data, to choose settings on")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--threads", type=int)
-    parser.add_argument("--output", type=Path, default=Path("results"), help="the folder for the picture and JSON")
-    options = parser.parse_args(arguments)
-    for name, least in ("length", 2), ("steps", 1), ("batch", 2), ("threads", 1), ("seconds", 0.001):
-        if getattr(options, name) is not None and getattr(options, name) < least:
-            parser.error(f"--{name} must be at least {least}")
-    if not 0 <= options.seed < 2**31:
-        parser.error("--seed must be from 0 to 2^31 - 1")
-    if (options.length, options.data)["mnist" not in options.task] is not None:
-        parser.error("--length is for adding and copying, and --data for the MNIST tasks")
-    return options
-
-
 def make_task(options: argparse.Namespace) -> tasks.Task:
-    if "mnist" in options.task:
-        return tasks.digits(options.task == "permuted-mnist", options.data, options.validate)
-    task = tasks.adding(options.length or 2000) if options.task == "adding" else tasks.copying(options.length or 1000)
-    return replace(task, tests={"as trained": task.validation}) if options.validate else task
+    if options.task not in recipes.LENGTHS:
+        return tasks.digits(options.task == "permuted-mnist", options.data, options.validate, options.augment)
+    length = options.length or recipes.LENGTHS[options.task]
+    if options.task == "adding":
+        return tasks.adding(length, options.validate)
+    if options.task == "copying":
+        return tasks.copying(length, options.validate)
+    return tasks.selective_copying(length, options.validate, one_by_one=options.task == "cued-copying")
 
 
 def make_model(options: argparse.Namespace, task: tasks.Task) -> tuple[nn.Module, Recipe]:
-    baseline = options.model in models.BASELINES
-    ours = options.like if baseline else options.model
-    recipe = LAST_STATE[options.task] if ours == "legs" else OTHERS[ours]
+    if options.model in models.OURS:
+        recipe = recipes.recipe(options.model, options.task, options.augment)
+    else:
+        like = recipes.recipe(options.like, options.task, options.augment)
+        size = models.matching(
+            options.model, task, like.size, models.count(models.build(options.like, task, like.size))
+        )
+        recipe = Recipe(size, recipes.BASELINE_RATE, recipes.BASELINE_BATCH)
     torch.manual_seed(options.seed)
-    model = models.build(ours, task.features, task.answers, recipe.size)
-    if baseline:
-        model = models.baseline(options.model, task.features, task.answers, models.count(model))
-        recipe = replace(recipe, rate=BASELINE_RATE, batch=BASELINE_BATCH)
+    model = models.build(options.model, task, recipe.size)
     return model, replace(recipe, rate=options.rate or recipe.rate, batch=options.batch or recipe.batch)
 
 
-def backpropagate(model: nn.Module, task: tasks.Task, batch: tasks.Batch, device: torch.device) -> torch.Tensor:
+def processes() -> tuple[int, int]:
+    """This one's rank, and their number."""
+    return (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
+
+
+def backpropagate(
+    model: nn.Module, task: tasks.Task, batch: tasks.Batch, device: torch.device, smoothing: float = 0.0
+) -> torch.Tensor:
     """Every process draws the same batch and takes its share, so the gradient is that of one process."""
-    rank, world = (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
+    rank, world = processes()
     if len(batch.y) % world:
         raise SystemExit(f"--batch must be a multiple of the {world} processes, but is {len(batch.y)}")
-    loss = task.loss(model(batch.x[rank::world].to(device)), batch.y[rank::world].to(device))
+    loss = task.loss(model(task.inputs(batch.x[rank::world].to(device))), batch.y[rank::world].to(device), smoothing)
     loss.backward()
     return loss.detach()
 
@@ -104,8 +70,9 @@ def backpropagate(model: nn.Module, task: tasks.Task, batch: tasks.Batch, device
 def evaluate(model: nn.Module, task: tasks.Task, batch: tasks.Batch, device: torch.device) -> float:
     model.eval()
     outputs = []
-    for rows in torch.arange(len(batch.y)).split(max(1, 100_000 // batch.x.shape[1])):
-        outputs.append(model(batch.x[rows].to(device), None if batch.kept is None else batch.kept[rows].to(device)))
+    for rows in torch.arange(len(batch.y)).split(max(1, 40_000 // batch.x.shape[1])):
+        kept = None if batch.kept is None else batch.kept[rows].to(device)
+        outputs.append(model(task.inputs(batch.x[rows].to(device)), kept))
     model.train()
     return task.score(torch.cat(outputs).cpu(), batch.y)
 
@@ -115,20 +82,32 @@ def fit(
 ) -> list[tuple[float, float]]:
     """Train with Adam, a short warm-up and a cosine decay. Returns the seconds and the loss of each step."""
     trained = nn.parallel.DistributedDataParallel(model) if distributed.is_initialized() else model
-    optimizer, random = torch.optim.Adam(model.parameters()), torch.Generator().manual_seed(options.seed)
+    optimizer = torch.optim.Adam(model.parameters(), fused=device.type in ("cpu", "cuda"))
+    random, world = torch.Generator().manual_seed(options.seed), processes()[1]
+
+    def next_batch(done: float) -> tasks.Batch:
+        if not options.grow:
+            return task.draw(recipe.batch, task.length, random)
+        length, count = recipes.grown(done, task.length, recipe.batch)
+        return task.draw(-(-count // world) * world, length, random)
+
     # One pass off the clock compiles kernels and builds tables.
-    backpropagate(trained, task, task.draw(recipe.batch, random), device)
+    backpropagate(trained, task, next_batch(0), device)
     curve: list[tuple[float, float]] = []
     start, done = time.perf_counter(), 0.0
-    with tqdm(
-        total=100, disable=quiet, mininterval=1, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
-    ) as bar:
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(total=100, disable=quiet, mininterval=1, bar_format=layout) as bar:
         while done < 1:
             for group in optimizer.param_groups:
                 group["lr"] = recipe.rate * min(0.1 + 20 * done, (1 + math.cos(math.pi * done)) / 2)
             optimizer.zero_grad()
-            loss = backpropagate(trained, task, task.draw(recipe.batch, random), device)
-            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            loss = backpropagate(trained, task, next_batch(done), device, recipe.smoothing)
+            # All processes have the same gradient, so all stop together.
+            if not nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
+                raise SystemExit(
+                    f"error: training diverged at step {len(curve) + 1}, with a loss of {float(loss):.3g} "
+                    f"and a gradient that is not finite; try a --rate below {recipe.rate:g}"
+                )
             optimizer.step()
             curve.append((time.perf_counter() - start, float(loss)))
             done = len(curve) / options.steps if options.steps else curve[-1][0] / options.seconds
@@ -153,8 +132,26 @@ def draw_curve(curve: list[tuple[float, float]], title: str, path: Path) -> None
     figure.savefig(path, dpi=110)
 
 
+@torch.no_grad()
+def draw_durations(model: models.Residual, task: tasks.Task, device: torch.device, path: Path) -> None:
+    """The first block's durations along one held-out sequence, and the learned time that they add up to."""
+    x = task.tests["as trained"].x[0]
+    durations = model.durations(task.inputs(x.to(device))).cpu()
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    above, below = figure.subplots(2, sharex=True)
+    above.plot(durations, linewidth=0.8)
+    if not x.is_floating_point():
+        tokens = (x < tasks.KINDS).nonzero().flatten()
+        above.plot(tokens, durations[tokens], "o", markersize=4, label="a token to copy")
+        figure.legend(loc="outside upper right", frameon=False)
+    above.set(ylabel="duration")
+    below.plot(durations.cumsum(0))
+    below.set(xlabel="position", ylabel="learned time")
+    figure.savefig(path, dpi=100)
+
+
 def main(arguments: list[str] | None = None) -> dict[str, float]:
-    options = parse(arguments)
+    options = parse(arguments, __doc__)
     device, leader = torch.device(options.device), os.environ.get("RANK", "0") == "0"
     if options.threads:
         torch.set_num_threads(options.threads)
@@ -168,20 +165,24 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     except (OSError, ValueError) as error:
         raise SystemExit(f"error: {error}") from None
     model, recipe = make_model(options, task)
-    curve = fit(model.to(device), task, recipe, options, device, quiet=not leader)
+    try:
+        curve = fit(model.to(device), task, recipe, options, device, quiet=not leader)
+    except OverflowError as error:
+        raise SystemExit(f"error: training diverged: {error}") from None
     if distributed.is_initialized():
         distributed.destroy_process_group()
     if not leader:
         return {}
 
     scores = {name: evaluate(model, task, batch, device) for name, batch in task.tests.items()}
-    name = f"{options.task}{options.length or ''}-{options.model}-{options.seed}"
+    name = run_name(options)
     split, first = "validation" if options.validate else "test", next(iter(scores.values()))
     print(f"{name}: {models.count(model):,} parameters, {len(curve):,} steps in {curve[-1][0]:.0f} s")
     for condition, score in scores.items():
         print(f"  {split} {task.metric}, {condition}: {score:.4g}")
-    options.output.mkdir(parents=True, exist_ok=True)
     draw_curve(curve, f"{name}: {split} {task.metric} {first:.4g}", options.output / f"{name}.png")
+    if options.model == "selective" and isinstance(model, models.Residual):
+        draw_durations(model, task, device, options.output / f"{name}-durations.png")
     summary = {"parameters": models.count(model), "steps": len(curve), "split": split, task.metric: scores}
     (options.output / f"{name}.json").write_text(json.dumps(summary, indent=1))
     print(f"  wrote {options.output / name}.png and .json")

@@ -34,29 +34,49 @@ def quick_step(
     x: Tensor, order: int, method: str, backend: str, carry: Tensor, clock: Clock, time: Any, reset: Any
 ) -> tuple[Tensor, Tensor, Clock] | None:
     """The coefficients, the carry and the clock after `x` (batch, *channels); None if the general call must serve."""
-    if observed() or not (plain(x) and plain(carry) and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype):
+    if observed() or not (plain(x) and type(carry) is Tensor and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype):
         return None
     kernel = _kernel(backend, method, order, x.dtype, x.shape, carry.shape)
     if kernel is None:
         return None
-    seen = clock.seen
-    if time is None and reset is None and seen is not None and seen > 1:
-        growth, clock = np.array([1.0 / (seen - 1)]), Clock(seen + 1)
-    else:
-        scheme, batch = SCHEMES[method], kernel.layout.shape[:1]
-        times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
-        timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
-        clock = clock.in_rows()
-        clocks.check_continues(clock, timing)
-        ticks = clocks.advance(clock, timing, 1, scheme, order)
-        if ticks.growth is None or ticks.growth.requires_grad:
-            return None
-        growth, clock = ticks.growth.numpy()[:, 0], ticks.after
+    ticked = _tick_evenly(clock, reset, x) if time is None else None
+    ticked = ticked or _tick(clock, time, reset, kernel)
+    if ticked is None:
+        return None
+    growth, clock = ticked
     if x.requires_grad or carry.requires_grad:
         c, carry, finite = _Step.apply(x, carry, kernel, growth)
     else:
         c, carry, finite = _forward(x, carry, kernel, growth)
     return (c, carry, clock) if finite else None  # the general call tells an overflow from a NaN that was given
+
+
+def _tick_evenly(clock: Clock, reset: Any, x: Tensor) -> tuple[Array, Clock] | None:
+    """The growth and the next clock, if every stream is evenly spaced, past step 0, and goes on."""
+    if reset is not None:
+        flags = type(reset) is Tensor and reset.is_cpu and reset.shape == x.shape[:1]
+        if not flags or reset.any():
+            return None
+    if clock.seen is not None:
+        return (np.array((1.0 / (clock.seen - 1),)), Clock(clock.seen + 1)) if clock.seen > 1 else None
+    counts = clock.counted().numpy(force=True).astype(np.float64, copy=False)
+    if clock.kind or clock.elapsed is not None or counts.ndim != 1 or counts.min() <= 1:
+        return None
+    return 1.0 / (counts - 1), Clock(None, torch.from_numpy(counts + 1.0))
+
+
+def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> tuple[Array, Clock] | None:
+    """The same for any step; None at the start of an even stream, or if the growth needs a gradient."""
+    scheme, batch, clock = SCHEMES[kernel.settings.method], kernel.layout.shape[:1], clock.in_rows()
+    times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
+    timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
+    clocks.check_continues(clock, timing)
+    if torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in timing.tensors()):
+        return None
+    ticks = clocks.advance(clock, timing, 1, scheme, kernel.settings.order)
+    if ticks.growth is None or ticks.growth.requires_grad:
+        return None
+    return ticks.growth.numpy()[:, 0], ticks.after
 
 
 @functools.lru_cache(256)

@@ -56,8 +56,8 @@ def _passed(
         suspect = states
     elif plan.seen is None and plan.resets():
         # A kernel's overflow stays in its carry until a reset.
-        rows, steps = np.nonzero(np.broadcast_to(plan.growth()[:, 1:] == RESET, (len(x), plan.length - 1)))
-        suspect = states[torch.from_numpy(rows), torch.from_numpy(steps)]
+        rows, steps = np.divmod(np.flatnonzero(plan.growth() == RESET), plan.length)
+        return not np.isfinite(states.numpy(force=True)[rows if plan.rows > 1 else slice(None), steps - 1]).all()
     else:
         return False
     return not all(map(math.isfinite, _extremes(suspect)))

@@ -19,9 +19,9 @@ from hippo_torch._ops.library import define, without_autocast
 
 _FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
 
-_CHUNK_ON_CPU = 1 << 20  # coefficients at a time
+_CHUNK_ON_CPU = 1 << 21  # coefficients at a time
 _CHUNK_ON_DEVICE = 1 << 26  # there, launches cost more than memory traffic
-_FEWEST_SEQUENCES = 32  # fewer would leave a kernel's lanes or threads idle
+_FEWEST_SEQUENCES = 16  # fewer would leave a kernel's lanes or threads idle
 _SHORTEST_CHUNK = 64  # backward holds a carry for each
 
 

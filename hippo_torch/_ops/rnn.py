@@ -28,7 +28,7 @@ from hippo_torch._ops.fused import Weights, by_definition, needs_definition
 from hippo_torch._ops.library import define, without_autocast
 from hippo_torch._runtime import buffers, transfer
 
-_STRETCH_ON_CPU = 1 << 18  # gate values at a time
+_STRETCH_ON_CPU = 1 << 19  # gate values at a time
 _STRETCH_ON_DEVICE = 1 << 24
 
 

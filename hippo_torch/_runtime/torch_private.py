@@ -32,6 +32,7 @@ def _import(name: str) -> Any:
 
 _transforms_active = _find("torch._C._are_functorch_transforms_active")  # is `torch.func` at work?
 _dispatch_modes = _find("torch._C._len_torch_dispatch_stack")  # does a tracer or a counter watch?
+_tracing_state = _find("torch._C._get_tracing_state") or torch.jit.is_tracing  # the same, but quicker
 _has_storage = _find("torch._C._has_storage")  # false for the wrappers of `torch.func`
 _is_zero = _find("torch.Tensor._is_zerotensor")  # autograd's zeros, which have no memory
 _knows_dual_level = hasattr(forward_ad, "_current_level")  # is forward mode at work?
@@ -59,7 +60,7 @@ def observed() -> bool:
         or _dispatch_modes is None
         or _dispatch_modes() > 0
         or transformed()
-        or torch.jit.is_tracing()
+        or bool(_tracing_state())
     )
 
 

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack
 
 from hippo_torch._runtime.torch_private import observed
 
 
 def array(tensor: Tensor) -> NDArray[Any]:
     """The memory of a CPU tensor. `Tensor.numpy` would leave the caller's tensor unresizable for good."""
-    return np.from_dlpack(tensor.detach().resolve_neg())
+    return np.from_dlpack(_Lent(tensor.resolve_neg()))  # type: ignore[arg-type]
 
 
 def to_host(*tensors: Tensor | None) -> list[Any]:
@@ -38,6 +39,16 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 def capturing() -> bool:
     """Whether a CUDA graph is recording the current stream, in place of running it."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+class _Lent:
+    """A tensor for DLPack, without the checks that make `Tensor.__dlpack__` cost as much as a small call."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    def __dlpack__(self, **_: Any) -> Any:
+        return to_dlpack(self.tensor)
 
 
 class _OneCopy(torch.autograd.Function):

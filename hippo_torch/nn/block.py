@@ -94,6 +94,7 @@ class LegSBlock(nn.Module):
         real = _real_positions(x, self.memory.batch_first, lengths, mask)
         x = x if real is None else torch.where(real, x, 0)
         times = self._paced("times", times, x)
+        after: Any
         if _fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
             read, after = self._read_in_chunks(x, state, times, lengths, mask, reset)
         else:

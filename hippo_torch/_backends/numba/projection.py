@@ -33,9 +33,9 @@ _STRETCH = 16 * _LANES  # samples laid out at a time
 
 class _Space(NamedTuple):
     squeeze: Dilation
-    count: int  # of the polynomials
-    sums: Any  # (count, _LANES)
-    moments: Any  # (count,)
+    degrees: int  # how many polynomials
+    sums: Any  # (degrees, _LANES)
+    moments: Any  # (degrees,)
     weights: Any  # for each sample of a stretch, from the latest back
     z: Any  # the same, after that of the sample that follows the stretch
 
@@ -59,7 +59,7 @@ def forward(x: Any, carry: Any, _: Any, final: Any, growth: Any, table: Any, bas
         row, channel = divmod(sequence, x.shape[2])
         clock, samples, given = growth[row if len(growth) > 1 else 0], x[row, :, channel], carry[row, channel]
         opening = _opening(clock)
-        for at in range(space.count * _LANES):
+        for at in range(space.degrees * _LANES):
             space.sums[at] = 0
         walk = (1.0, 0.0, 0.0)
         for latest in range(length - 1, opening - 1, -_STRETCH):
@@ -69,10 +69,10 @@ def forward(x: Any, carry: Any, _: Any, final: Any, growth: Any, table: Any, bas
                 space.weights[j] *= samples[latest - j] if latest >= j else given[-1]
             for at in range(0, count, _LANES):
                 _accumulate(space, basis[0], at, hold)
-        for n in range(space.count):
+        for n in range(space.degrees):
             space.moments[n] = lane_sum(load_pair(space.sums, n * _LANES)) * basis[1, n]
         for done in range(hold + 1):
-            _integrate(space.moments, space.count - done)
+            _integrate(space.moments, space.degrees - done)
 
         c, (r, _, e) = space.squeeze.y, walk
         forgotten = opening >= 0 and clock[opening] == RESET
@@ -102,7 +102,7 @@ def adjoint(
             space.squeeze.y[i], space.moments[i] = given[i], given[i] * _scale(i, hold)
         for done in range(hold + 1):
             _integrate_transposed(space.moments, order + done + 1)
-        for n in range(space.count):
+        for n in range(space.degrees):
             space.moments[n] *= basis[1, n]
 
         walk, before[-1] = (1.0, 0.0, 0.0), 0
@@ -191,7 +191,7 @@ def _degree_zero(space: _Space, at: int) -> Any:
 @helper
 def _accumulate(space: _Space, beta: Any, at: int, hold: int) -> None:
     z, now, before = _degree_zero(space, at)
-    for n in range(1, space.count):
+    for n in range(1, space.degrees):
         now, before = _next_degree(z, beta[n - 1], now, before), now
         store(space.sums, n * _LANES, load_pair(space.sums, n * _LANES) + (now[2] if hold else now[1]))
 
@@ -200,7 +200,7 @@ def _accumulate(space: _Space, beta: Any, at: int, hold: int) -> None:
 def _evaluate(space: _Space, beta: Any, at: int, hold: int) -> None:
     z, now, before = _degree_zero(space, at)
     total = before[0]
-    for n in range(1, space.count):
+    for n in range(1, space.degrees):
         now, before = _next_degree(z, beta[n - 1], now, before), now
         total = total + space.moments[n] * (now[2] if hold else now[1])
     store(space.weights, at, total)

@@ -21,17 +21,18 @@ class Stepper:
     def __init__(self, method: str, order: int, batch: int, channels: int, dtype: torch.dtype, _: torch.device) -> None:
         scheme, real, sequences = SCHEMES[method], f"f{dtype.itemsize}", batch * channels
         self.constants: tuple[Any, ...]
+        self.loops: tuple[Any, Any]
         if scheme.hold is None:
             degrees = np.array([np.arange(1, order + 1), legendre.roots(order)], real)
             self.constants = sequences, channels, degrees, np.array(scheme.rule)
-            self.work = single.work_size(order), real
+            self.work = single.work_size(order), np.dtype(real)
             self.loops = single.forward, single.adjoint
             rest = f"{real}[::1], i8, i8, {real}[:,::1], f8[:,::1]"
         else:
             most = min(sequences, holds.MOST_MEMBERS)
             job = 0, sequences, most, scheme.hold
             self.constants = (batch, channels, order), dilation.constants(order), np.empty(0, real), job
-            self.work = holds.work_size(order, most), "f8"
+            self.work = holds.work_size(order, most), np.dtype("f8")
             self.loops = holds.step, holds.step_back
             rest = f"f8[::1], UniTuple(i8, 3), f8[::1], {real}[::1], UniTuple(i8, 4)"
         self.arguments = f"(i8, i8, i8, i8, f8[::1], {rest})"

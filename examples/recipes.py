@@ -1,0 +1,54 @@
+"""The size, learning rate and batch of each model on each task, and how the length grows during training."""
+
+from dataclasses import dataclass, replace
+
+from models import Size
+
+SHORTEST = 32  # where a growing length starts
+
+
+@dataclass
+class Recipe:
+    size: Size
+    rate: float
+    batch: int
+    smoothing: float = 0.0  # of the labels
+
+
+LENGTHS = {"adding": 2000, "copying": 1000, "selective-copying": 4096, "cued-copying": 4096}
+TASKS = (*LENGTHS, "permuted-mnist", "mnist")
+
+_DIGITS = Recipe(Size(512, 1, 512), 3e-3, 128)
+_FOR_ANY_TASK = {
+    "legs": Recipe(Size(256, 8, 128), 3e-3, 64),
+    "block": Recipe(Size(128, 4, 64), 1e-2, 16),
+    "selective": Recipe(Size(32, 8, 96), 1e-2, 64),
+    "rnn": Recipe(Size(64, 4, 64), 1e-2, 64),
+}
+_FOR_ONE_TASK = {
+    ("legs", "adding"): Recipe(Size(4, 8, 64), 1e-2, 64),
+    ("legs", "permuted-mnist"): _DIGITS,
+    ("legs", "mnist"): replace(_DIGITS, size=Size(256, 1, 512, "foh")),
+    ("selective", "adding"): Recipe(Size(4, 4, 32), 1e-2, 64),
+    ("selective", "cued-copying"): Recipe(Size(24, 6, 96, depth=2), 1e-2, 32),
+}
+_DIGITS_AS_THEY_ARE = Recipe(Size(512, 1, 768, "foh", depth=2, dropout=0.3), 3e-3, 256, 0.1)
+BASELINE_RATE, BASELINE_BATCH = 3e-3, 32
+
+
+def recipe(model: str, task: str, augment: bool) -> Recipe:
+    """For one of our models. The baselines take their size from it."""
+    if (model, task, augment) == ("legs", "permuted-mnist", False):
+        return _DIGITS_AS_THEY_ARE
+    return _FOR_ONE_TASK.get((model, task), _FOR_ANY_TASK[model])
+
+
+def grown(done: float, length: int, batch: int) -> tuple[int, int]:
+    """The length and the batch when the share `done` of training is over.
+
+    The length is short for the first half, grows geometrically, and is full for the last tenth. The
+    batch shrinks meanwhile, so that a step costs about the same.
+    """
+    shortest = min(SHORTEST, length)
+    now = round(shortest * (length / shortest) ** min(1.0, max(0.0, (done - 0.5) / 0.4)))
+    return now, max(min(batch, 4), min(batch, 4 * batch * shortest // now))
