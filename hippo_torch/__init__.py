@@ -9,13 +9,15 @@ from hippo_torch._calls.tables import legs_matrices, quadrature_weights
 from hippo_torch._runtime.cache import set_table_budget, table_memory
 from hippo_torch.functional import legs
 from hippo_torch.nn.block import LegSBlock
+from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.memory import LegS
-from hippo_torch.nn.rnn import LegSCell, LegSRNN, LegSRNNState
+from hippo_torch.nn.rnn import LegSRNN
+from hippo_torch.nn.rnn_state import LegSRNNState
 from hippo_torch.nn.window_state import WindowState
 from hippo_torch.nn.windows import FouT, LagT, LegT
 from hippo_torch.state import LegSState
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FouT",

@@ -1,3 +1,4 @@
+import inspect
 import re
 
 import pytest
@@ -5,11 +6,11 @@ import pytest
 import hippo_torch
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
@@ -20,12 +21,36 @@ def test_snippets_run(page, tmp_path, monkeypatch, budget):
         exec(compile(snippet, page.name, "exec"), names)
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in re.findall(r"^#+ (.*)", prose, re.M)}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+CALLS = {name: getattr(hippo_torch, name) for name in hippo_torch.__all__ if not name.endswith("State")}
+CALLS = {name: call for name, call in CALLS.items() if callable(call)}
+for prefix, kind in ("layer", hippo_torch.LegS), ("block", hippo_torch.LegSBlock):
+    CALLS |= {prefix: kind.forward, f"{prefix}.step": kind.step}
+CALLS |= {"cell": hippo_torch.LegSCell.forward, "rnn": hippo_torch.LegSRNN.forward}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_api_reference_gives_each_signature(name):
+    """In full, or up to an ellipsis."""
+    text = " ".join((ROOT / "docs/api.md").read_text("utf-8").split())
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(CALLS[name]).parameters.values()]
+    actual = str(inspect.Signature([p for p in parameters if p.name != "self"])).replace("'", '"')
+    documented = re.findall(rf"`{re.escape(name)}(\(.*?\))`", text)
+    assert any(given == actual or (given.endswith("...)") and actual.startswith(given[:-4])) for given in documented)
 
 
 def test_every_export_is_in_the_api_reference():
-    text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in hippo_torch.__all__ if f"`{name}" not in text] == []
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in hippo_torch.__all__ if not re.search(rf"`{name}\b", text)] == []

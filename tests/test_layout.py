@@ -37,11 +37,11 @@ def test_every_form_of_import_is_seen(source):
 def test_imports_run_one_way(file):
     name = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
     allowed = {other for other in DEPTH if DEPTH[other] >= DEPTH[name]}
-    assert imported(file.read_text(), ".".join(file.parent.relative_to(ROOT).parts)) <= allowed
+    assert imported(file.read_text("utf-8"), ".".join(file.parent.relative_to(ROOT).parts)) <= allowed
 
 
 @each_file
 def test_private_torch_names_stay_in_one_file(file):
     private = r"torch(?:\.\w+)*\._[A-Za-z]\w*|from torch\S* import _\w+|forward_ad\._\w+|\._is_zero\w+|\._\w+_hooks"
-    found = re.findall(private, file.read_text().replace("hippo_torch", ""))
+    found = re.findall(private, file.read_text("utf-8").replace("hippo_torch", ""))
     assert bool(found) == (file.name == "torch_private.py"), found

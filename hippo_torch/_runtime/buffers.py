@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _LARGE = 4 << 20
-_LARGEST_KEPT = 128 << 20
+_LARGEST_KEPT = 256 << 20
 _HUGE_PAGE = 2 << 20
 
 _idle: deque[NDArray[np.uint8]] = deque(maxlen=2)

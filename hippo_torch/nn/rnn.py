@@ -1,9 +1,9 @@
-"""The gated HiPPO-RNN of Gu, Dao, Ermon, Rudra and Re, "HiPPO" (2020), arXiv:2008.07669."""
+"""Layers of `LegSCell` over a sequence. Saved files also find the cell and the state here."""
 
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,161 +14,12 @@ from hippo_torch._calls.checks import Values
 from hippo_torch._calls.tables import Device
 from hippo_torch._math.schemes import SCHEMES
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import name_tuple
 from hippo_torch.nn import _fusing, _sweep
-from hippo_torch.nn.memory import LegS
-from hippo_torch.state import LegSState, Rows, row_index
+from hippo_torch.nn.cell import LegSCell
+from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
+from hippo_torch.state import LegSState
 
 Init = TypeVar("Init", bound=Callable[..., None])
-
-
-class LegSRNNState(NamedTuple):
-    """The state of a `LegSCell` or a `LegSRNN`.
-
-    Attributes:
-        hidden: (batch, hidden_size) for a cell; (layers * directions, batch, hidden_size) for an RNN.
-        memory: a `LegSState` for each layer and direction.
-    """
-
-    # Saved files name this class by its module, so it must stay importable from here.
-    hidden: Tensor
-    memory: tuple[LegSState, ...]
-
-    def detach(self) -> "LegSRNNState":
-        """The same state, cut off from the graph: for truncated backpropagation."""
-        return LegSRNNState(self.hidden.detach(), tuple(memory.detach() for memory in self.memory))
-
-    def to(self, *args: Any, **kwargs: Any) -> "LegSRNNState":
-        """The state on another device or in another precision, as `Tensor.to`."""
-        return LegSRNNState(
-            self.hidden.to(*args, **kwargs), tuple(memory.to(*args, **kwargs) for memory in self.memory)
-        )
-
-    def select(self, rows: Rows) -> "LegSRNNState":
-        """Rows of the batch, as `LegSState.select`."""
-        index = row_index(rows, self._batch())
-        return LegSRNNState(self.hidden[..., index, :], tuple(memory.select(index) for memory in self.memory))
-
-    @staticmethod
-    def cat(states: Iterable["LegSRNNState"]) -> "LegSRNNState":
-        """One state for the batches of `states`, as `LegSState.cat`."""
-        given = [states] if isinstance(states, LegSRNNState) else list(states)
-        if not given:
-            raise ValueError("states must hold at least one state")
-        for place, state in enumerate(given):
-            if not isinstance(state, LegSRNNState):
-                raise TypeError(f"states must all be LegSRNNState, but states[{place}] is {type(state).__name__}")
-            if state._form() != given[0]._form():
-                raise ValueError(f"states[{place}] has {state._form()}, but states[0] has {given[0]._form()}")
-        memory = tuple(map(LegSState.cat, zip(*(state.memory for state in given), strict=True)))
-        return LegSRNNState(torch.cat([state.hidden for state in given], -2), memory)
-
-    def _batch(self) -> int:
-        unbatched_rnn = self.hidden.ndim == 2 and (
-            len(self.memory) > 1 or len(self.hidden) != len(self.memory[0]._carry)
-        )
-        if self.hidden.ndim < 2 or unbatched_rnn:
-            raise IndexError("this state is of unbatched input, and has no batch axis")
-        return self.hidden.shape[-2]
-
-    def _form(self) -> str:
-        self._batch()
-        shape = ", ".join(map(str, (*self.hidden.shape[:-2], "batch", self.hidden.shape[-1])))
-        return f"a hidden state of shape ({shape}) in {self.hidden.dtype} on {self.hidden.device}"
-
-
-torch.serialization.add_safe_globals([LegSRNNState])
-name_tuple(LegSRNNState, "hippo_torch.LegSRNNState")
-
-
-class LegSCell(nn.Module):
-    """One step of the gated HiPPO-RNN: ``output, state = cell(x, state)``.
-
-        c    = LegS.step(write([x, h]))
-        a, g = read([x, c])
-        h    = (1 - sigmoid(g)) h + sigmoid(g) tanh(a)
-
-    Args:
-        input_size, hidden_size, bias: as for `nn.GRUCell`.
-        order: coefficients per memory channel; by default `hidden_size`.
-        channels: the numbers written to the memory at each step.
-        method, backend: as for `LegS`.
-    """
-
-    def __init__(
-        self,
-        input_size: int,
-        hidden_size: int,
-        order: int | None = None,
-        *,
-        bias: bool = True,
-        channels: int = 1,
-        method: str = "bilinear",
-        backend: str = "auto",
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        super().__init__()
-        self.input_size = checks.whole_number("input_size", input_size, 1)
-        self.hidden_size = checks.whole_number("hidden_size", hidden_size, 1)
-        channels = checks.whole_number("channels", channels, 1)
-        self.memory = LegS(hidden_size if order is None else order, method, backend=backend)
-        self.write = nn.Linear(input_size + hidden_size, channels, bias, device, dtype)
-        self.read = nn.Linear(input_size + channels * self.memory.order, 2 * hidden_size, bias, device, dtype)
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        self.write.reset_parameters()
-        self.read.reset_parameters()
-        with torch.no_grad():
-            # The input gets its own scale, or the many hidden features would drown the few of it.
-            self.write.weight[:, : self.input_size].uniform_(-1, 1).mul_((3 / self.input_size) ** 0.5)
-
-    def forward(
-        self,
-        x: Tensor,
-        state: LegSRNNState | Tensor | None = None,
-        time: Any = None,
-        reset: Values | None = None,
-        mask: Values | None = None,
-    ) -> tuple[Tensor, LegSRNNState]:
-        """`x` is (batch, input_size) or (input_size,). A tensor for `state` starts a stream from that hidden state.
-
-        Rows where `reset` (batch,) is true start afresh, and rows where `mask` (batch,) is false stay as they are.
-        """
-        checks.features(x, (1, 2), "(batch, input_size)", self.input_size)
-        hidden, (memory,) = _unpack(state, x, (*x.shape[:-1], self.hidden_size), 1)
-        if x.ndim == 1:
-            hidden, state = self.forward(x[None], _pack(hidden[None], memory), time, reset, mask)
-            return hidden[0], state._replace(hidden=hidden[0])
-        real, opens = _row_flags(x, memory, reset, mask)
-        x = x if real is None else torch.where(real, x, 0)
-        hidden = hidden if opens is None else torch.where(opens, 0, hidden)
-
-        written = self.write(torch.cat([x, hidden], 1))
-        if mask is None:
-            c, memory = self.memory.step(written, memory, time, reset)
-        else:
-            c, memory = self.memory._general_step(written, memory, time, reset, mask)
-        candidate, gate = self.read(torch.cat([x, c.flatten(1)], 1)).to(hidden.dtype).chunk(2, 1)
-        updated = torch.lerp(hidden, candidate.tanh(), gate.sigmoid())
-
-        hidden = updated if real is None else torch.where(real, updated, hidden)
-        return hidden, LegSRNNState(hidden, (memory,))
-
-
-def _row_flags(
-    x: Tensor, memory: Any, reset: Values | None, mask: Values | None
-) -> tuple[Tensor | None, Tensor | None]:
-    """The rows of a step that are real, and those that start a stream, as (batch, 1); None for all, and for none."""
-    real, opens = (checks.one_flag(name, given, x.shape[:1]) for name, given in (("mask", mask), ("reset", reset)))
-    real, opens = (None if flags is None else transfer.to_device(flags.bool(), x.device) for flags in (real, opens))
-    fits = isinstance(memory, LegSState) and memory._carry.shape[0] == x.shape[0]  # else the memory says why not
-    pending = memory._clock.pending() if fits else None
-    if pending is not None:
-        pending = transfer.to_device(pending, x.device).unsqueeze(1)
-        opens = pending if opens is None else opens | pending
-    return real, opens if opens is None or real is None else opens & real
 
 
 def _warns_of_a_layer_count(init: Init) -> Init:
@@ -256,7 +107,7 @@ class LegSRNN(nn.Module):
         checks.features(x, (2, 3), "(batch, length, input_size)", self.input_size)
         layout = checks.layout(x if x.ndim == 3 else x[:, 0], self.batch_first)
         timing = clock.read_timing(layout, SCHEMES[self._cell(0).memory.method], times, lengths, mask, cast(Any, reset))
-        hiddens, memories = _unpack(state, x, (len(self.cells), *layout.shape[:1], self.hidden_size), len(self.cells))
+        hiddens, memories = unpack(state, x, (len(self.cells), *layout.shape[:1], self.hidden_size), len(self.cells))
         if self.bidirectional and times is not None and memories[0] is not None:
             raise ValueError("a bidirectional RNN with times cannot resume; pass state.hidden to keep only that")
         sweep = _sweep.Sweep.of(layout, timing.with_tensors(transfer.to_host(*timing.tensors())))
@@ -319,24 +170,9 @@ def _run(cell: Any, x: Tensor, hidden: Tensor, memory: Any, sweep: _sweep.Sweep)
         return output, LegSRNNState(hidden, (memory,))
     # Checked whole, so that an error can name its position.
     clock.advance(clock.Clock(), sweep.timing, sweep.layout.length, SCHEMES[cell.memory.method], cell.memory.order)
-    outputs, state = _sweep.stepwise(cell, x, _pack(hidden, memory), sweep)
+    outputs, state = _sweep.stepwise(cell, x, pack(hidden, memory), sweep)
     if outputs:
         return torch.stack(outputs, 0 if sweep.layout.time_first else 1), state
     if memory is None:
         _, memory = cell.memory(hidden.new_zeros(len(hidden), 0, cell.write.out_features), return_state=True)
     return x.new_zeros(*x.shape[:2], hidden.shape[1]), LegSRNNState(hidden, (memory,))
-
-
-def _pack(hidden: Tensor, *memories: Any) -> LegSRNNState | Tensor:
-    return hidden if memories[0] is None else LegSRNNState(hidden, memories)
-
-
-def _unpack(state: Any, like: Tensor, shape: tuple[int, ...], cells: int) -> tuple[Tensor, Sequence[Any]]:
-    if state is None:
-        return like.new_zeros(shape), [None] * cells
-    if not isinstance(state, (Tensor, LegSRNNState)):
-        raise TypeError(f"state must be a LegSRNNState, a hidden state or None, but got {type(state).__name__}")
-    hidden, memories = (state, [None] * cells) if isinstance(state, Tensor) else state
-    if hidden.shape != shape or len(memories) != cells:
-        raise ValueError(f"the hidden state must have shape {shape}, but has {tuple(hidden.shape)}")
-    return hidden.to(like.dtype), memories

@@ -6,15 +6,14 @@ from torch import Tensor
 
 from hippo_torch._backends.invariant.jumps import Flags
 from hippo_torch._backends.invariant.tables import Tables
-from hippo_torch._backends.numba import banded_kernels, jit
+from hippo_torch._backends.numba import banded_kernels, jit, launch
 from hippo_torch._backends.numba.simd import LANES
 from hippo_torch._math import invariant
 from hippo_torch._math.invariant import System
 from hippo_torch._math.schemes import Array
-from hippo_torch._runtime import buffers, threads
+from hippo_torch._runtime import buffers
 from hippo_torch._runtime.transfer import array
 
-_WORK_PER_THREAD = 1 << 19  # (sample, coefficient) pairs that repay waking a thread
 _NO_FLAGS = np.zeros((0, 0), np.bool_)
 
 
@@ -50,17 +49,13 @@ class Banded:
 
     def _run(self, x: Tensor, starts: Tensor, flags: Flags, states: Tensor, *, backwards: bool) -> None:
         order, runs = len(self.bands), starts.shape[0] * starts.shape[1]
-        tiles = -(-runs // LANES)
-        workers = max(1, min(torch.get_num_threads(), tiles, states.numel() // _WORK_PER_THREAD))
-        jobs = 1 if workers == 1 else min(tiles, 4 * workers)
         real, restart = (_NO_FLAGS if given is None else array(given) for given in flags)
         arrays = array(x), array(starts), real, restart, array(states), self.bands
 
-        def job(n: int) -> None:
-            first, stop = tiles * n // jobs * LANES, min(runs, tiles * (n + 1) // jobs * LANES)
+        def job(first: int, stop: int) -> None:
             # Torch aligns its memory to the cache's lines, which NumPy does not.
             work = array(x.new_zeros(banded_kernels.scratch_size(order)))
             index = np.empty(banded_kernels.INDEX_SHAPE, np.int64)
             self.kernel(*arrays, work, index, first, stop, 1 << self.LEVEL, backwards)
 
-        threads.share(job, jobs, workers)
+        launch.share(job, runs, LANES, states.numel())

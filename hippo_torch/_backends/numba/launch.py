@@ -58,7 +58,7 @@ def _tiled(loop: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
         work, index = np.zeros(kernels.work_size(width, depth, length), dtype), np.empty(tile.FIELDS * LANES, np.int64)
         kernel(*arrays, *replay, growth, _RULES[scheme.name], work, index, (first, stop, width, depth))
 
-    _share(job, sequences, width, sequences * length * order)
+    share(job, sequences, width, sequences * length * order)
 
 
 def _held(all_states: Any, last_state: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
@@ -77,7 +77,7 @@ def _held(all_states: Any, last_state: Any, scheme: Scheme, growth: Array, array
     def job(first: int, stop: int) -> None:
         kernel(*arrays, growth, *tables, np.zeros(size), (first, stop, most, scheme.hold))
 
-    _share(job, sequences, most, sequences * cost)
+    share(job, sequences, most, sequences * cost)
 
 
 def _sizes(arrays: Arrays) -> tuple[int, int, int]:
@@ -103,7 +103,7 @@ def _tile_shape(order: int, sequences: int, length: int) -> tuple[int, int]:
     return LANES // segments, -(-order // (segments * BLOCK)) * BLOCK
 
 
-def _share(job: Callable[[int, int], None], sequences: int, together: int, work: int) -> None:
+def share(job: Callable[[int, int], None], sequences: int, together: int, work: int) -> None:
     """Call ``job(first, stop)`` on ranges that cover the sequences, and start at multiples of `together`."""
     groups = -(-sequences // together)
     workers = min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD)

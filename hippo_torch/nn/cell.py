@@ -1,0 +1,104 @@
+"""One step of the gated HiPPO-RNN of Gu, Dao, Ermon, Rudra and Re, "HiPPO" (2020), arXiv:2008.07669."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Values
+from hippo_torch._calls.tables import Device
+from hippo_torch._runtime import transfer
+from hippo_torch.nn.memory import LegS
+from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
+from hippo_torch.state import LegSState
+
+
+class LegSCell(nn.Module):
+    """One step of the gated HiPPO-RNN: ``output, state = cell(x, state)``.
+
+        c    = LegS.step(write([x, h]))
+        a, g = read([x, c])
+        h    = (1 - sigmoid(g)) h + sigmoid(g) tanh(a)
+
+    Args:
+        input_size, hidden_size, bias: as for `nn.GRUCell`.
+        order: coefficients per memory channel; by default `hidden_size`.
+        channels: the numbers written to the memory at each step.
+        method, backend: as for `LegS`.
+    """
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        order: int | None = None,
+        *,
+        bias: bool = True,
+        channels: int = 1,
+        method: str = "bilinear",
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.input_size = checks.whole_number("input_size", input_size, 1)
+        self.hidden_size = checks.whole_number("hidden_size", hidden_size, 1)
+        channels = checks.whole_number("channels", channels, 1)
+        self.memory = LegS(hidden_size if order is None else order, method, backend=backend)
+        self.write = nn.Linear(input_size + hidden_size, channels, bias, device, dtype)
+        self.read = nn.Linear(input_size + channels * self.memory.order, 2 * hidden_size, bias, device, dtype)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        self.write.reset_parameters()
+        self.read.reset_parameters()
+        with torch.no_grad():
+            # The input gets its own scale, or the many hidden features would drown the few of it.
+            self.write.weight[:, : self.input_size].uniform_(-1, 1).mul_((3 / self.input_size) ** 0.5)
+
+    def forward(
+        self,
+        x: Tensor,
+        state: LegSRNNState | Tensor | None = None,
+        time: Any = None,
+        reset: Values | None = None,
+        mask: Values | None = None,
+    ) -> tuple[Tensor, LegSRNNState]:
+        """`x` is (batch, input_size) or (input_size,). A tensor for `state` starts a stream from that hidden state.
+
+        Rows where `reset` (batch,) is true start afresh, and rows where `mask` (batch,) is false stay as they are.
+        """
+        checks.features(x, (1, 2), "(batch, input_size)", self.input_size)
+        hidden, (memory,) = unpack(state, x, (*x.shape[:-1], self.hidden_size), 1)
+        if x.ndim == 1:
+            hidden, state = self.forward(x[None], pack(hidden[None], memory), time, reset, mask)
+            return hidden[0], state._replace(hidden=hidden[0])
+        real, opens = _row_flags(x, memory, reset, mask)
+        x = x if real is None else torch.where(real, x, 0)
+        hidden = hidden if opens is None else torch.where(opens, 0, hidden)
+
+        written = self.write(torch.cat([x, hidden], 1))
+        if mask is None:
+            c, memory = self.memory.step(written, memory, time, reset)
+        else:
+            c, memory = self.memory._general_step(written, memory, time, reset, mask)
+        candidate, gate = self.read(torch.cat([x, c.flatten(1)], 1)).to(hidden.dtype).chunk(2, 1)
+        updated = torch.lerp(hidden, candidate.tanh(), gate.sigmoid())
+
+        hidden = updated if real is None else torch.where(real, updated, hidden)
+        return hidden, LegSRNNState(hidden, (memory,))
+
+
+def _row_flags(
+    x: Tensor, memory: Any, reset: Values | None, mask: Values | None
+) -> tuple[Tensor | None, Tensor | None]:
+    """The rows of a step that are real, and those that start a stream, as (batch, 1); None for all, and for none."""
+    real, opens = (checks.one_flag(name, given, x.shape[:1]) for name, given in (("mask", mask), ("reset", reset)))
+    real, opens = (None if flags is None else transfer.to_device(flags.bool(), x.device) for flags in (real, opens))
+    fits = isinstance(memory, LegSState) and memory._carry.shape[0] == x.shape[0]  # else the memory says why not
+    pending = memory._clock.pending() if fits else None
+    if pending is not None:
+        pending = transfer.to_device(pending, x.device).unsqueeze(1)
+        opens = pending if opens is None else opens | pending
+    return real, opens if opens is None or real is None else opens & real

@@ -1,0 +1,86 @@
+"""The state of the recurrent layers."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hippo_torch._runtime.torch_private import name_tuple
+from hippo_torch.state import LegSState, Rows, row_index
+
+
+class LegSRNNState(NamedTuple):
+    """The state of a `LegSCell` or a `LegSRNN`.
+
+    Attributes:
+        hidden: (batch, hidden_size) for a cell; (layers * directions, batch, hidden_size) for an RNN.
+        memory: a `LegSState` for each layer and direction.
+    """
+
+    # Saved files name this class by its module, so it must stay importable from here and from `rnn`.
+    hidden: Tensor
+    memory: tuple[LegSState, ...]
+
+    def detach(self) -> "LegSRNNState":
+        """The same state, cut off from the graph: for truncated backpropagation."""
+        return LegSRNNState(self.hidden.detach(), tuple(memory.detach() for memory in self.memory))
+
+    def to(self, *args: Any, **kwargs: Any) -> "LegSRNNState":
+        """The state on another device or in another precision, as `Tensor.to`."""
+        return LegSRNNState(
+            self.hidden.to(*args, **kwargs), tuple(memory.to(*args, **kwargs) for memory in self.memory)
+        )
+
+    def select(self, rows: Rows) -> "LegSRNNState":
+        """Rows of the batch, as `LegSState.select`."""
+        index = row_index(rows, self._batch())
+        return LegSRNNState(self.hidden[..., index, :], tuple(memory.select(index) for memory in self.memory))
+
+    @staticmethod
+    def cat(states: Iterable["LegSRNNState"]) -> "LegSRNNState":
+        """One state for the batches of `states`, as `LegSState.cat`."""
+        given = [states] if isinstance(states, LegSRNNState) else list(states)
+        if not given:
+            raise ValueError("states must hold at least one state")
+        for place, state in enumerate(given):
+            if not isinstance(state, LegSRNNState):
+                raise TypeError(f"states must all be LegSRNNState, but states[{place}] is {type(state).__name__}")
+            if state._form() != given[0]._form():
+                raise ValueError(f"states[{place}] has {state._form()}, but states[0] has {given[0]._form()}")
+        memory = tuple(map(LegSState.cat, zip(*(state.memory for state in given), strict=True)))
+        return LegSRNNState(torch.cat([state.hidden for state in given], -2), memory)
+
+    def _batch(self) -> int:
+        unbatched_rnn = self.hidden.ndim == 2 and (
+            len(self.memory) > 1 or len(self.hidden) != len(self.memory[0]._carry)
+        )
+        if self.hidden.ndim < 2 or unbatched_rnn:
+            raise IndexError("this state is of unbatched input, and has no batch axis")
+        return self.hidden.shape[-2]
+
+    def _form(self) -> str:
+        self._batch()
+        shape = ", ".join(map(str, (*self.hidden.shape[:-2], "batch", self.hidden.shape[-1])))
+        return f"a hidden state of shape ({shape}) in {self.hidden.dtype} on {self.hidden.device}"
+
+
+torch.serialization.add_safe_globals([LegSRNNState, (LegSRNNState, "hippo_torch.nn.rnn.LegSRNNState")])  # format 1
+name_tuple(LegSRNNState, "hippo_torch.LegSRNNState")
+
+
+def pack(hidden: Tensor, *memories: Any) -> LegSRNNState | Tensor:
+    """The way back from `unpack`."""
+    return hidden if memories[0] is None else LegSRNNState(hidden, memories)
+
+
+def unpack(state: Any, like: Tensor, shape: tuple[int, ...], cells: int) -> tuple[Tensor, Sequence[Any]]:
+    """The hidden state, which must have `shape`, and the memory of each of `cells`: None for a new stream."""
+    if state is None:
+        return like.new_zeros(shape), [None] * cells
+    if not isinstance(state, (Tensor, LegSRNNState)):
+        raise TypeError(f"state must be a LegSRNNState, a hidden state or None, but got {type(state).__name__}")
+    hidden, memories = (state, [None] * cells) if isinstance(state, Tensor) else state
+    if hidden.shape != shape or len(memories) != cells:
+        raise ValueError(f"the hidden state must have shape {shape}, but has {tuple(hidden.shape)}")
+    return hidden.to(like.dtype), memories
