@@ -70,7 +70,7 @@ def backpropagate(
 def evaluate(model: nn.Module, task: tasks.Task, batch: tasks.Batch, device: torch.device) -> float:
     model.eval()
     outputs = []
-    for rows in torch.arange(len(batch.y)).split(max(1, 40_000 // batch.x.shape[1])):
+    for rows in torch.arange(len(batch.y)).split(max(1, 700_000 // batch.x.shape[1])):
         kept = None if batch.kept is None else batch.kept[rows].to(device)
         outputs.append(model(task.inputs(batch.x[rows].to(device)), kept))
     model.train()

@@ -116,14 +116,14 @@ class LegSBlock(nn.Module):
     def durations(self, x: Tensor) -> Tensor:
         """How long each position of `x` (..., d_model) lasts in a selective block, as a factor on its step.
 
-        It is ``(1 + pace(x) / 4)^4``: 1 at first, and like an exponential near there. But it can reach zero,
-        so that any number of positions take no room at all, and it stops at 65,536, so that nothing overflows.
+        With ``v = 1 + pace(x) / 4``, held between 0 and 255, it is ``v (1 + v) / 2``. That is 1 at first, and
+        never overflows. It meets zero with a slope, so that training can take a position's room away entirely.
         """
         if not self.selective:
             raise ValueError("only a block with selective=True has durations")
         pace = self.pace(x).squeeze(-1)
-        root = (1 + pace.to(torch.promote_types(pace.dtype, torch.float32)) / 4).nan_to_num(1.0)
-        return nn.functional.threshold(root, 2**-10, 0).clamp(max=16) ** 4
+        v = (1 + pace.to(torch.promote_types(pace.dtype, torch.float32)) / 4).nan_to_num(1.0).clamp(0, 255)
+        return v * (1 + v) / 2
 
     def _paced(self, name: str, times: Any, x: Tensor) -> Any:
         return stamps.read(name, times)._replace(rates=self.durations(x)) if self.selective else times

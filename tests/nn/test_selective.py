@@ -70,7 +70,7 @@ def test_no_input_overflows_the_clock(dtype):
     block.pace.weight.data.fill_(60_000)  # in float16, the pace itself overflows
     x = torch.randn(1, length, 2).to(dtype).requires_grad_()
     y, state = block(x, return_state=True)
-    assert (block.durations(x).min(), block.durations(x).max()) == (0, 2**16)
+    assert (block.durations(x).min(), block.durations(x).max()) == (0, 32_640)
     assert y.isfinite().all()
     assert block.step(x[:, 0], state)[0].isfinite().all()
     assert torch.autograd.grad(y[:, -1].sum(), x)[0].isfinite().all()
