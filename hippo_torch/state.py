@@ -1,7 +1,7 @@
 """All that resuming a stream needs."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from hippo_torch._backends.base import working_dtype
 from hippo_torch._backends.carry import Carry, with_precision
+from hippo_torch._calls import checks, stamps
 from hippo_torch._calls import clock as clocks
-from hippo_torch._calls import stamps
-from hippo_torch._calls.checks import Layout
+from hippo_torch._calls.checks import Layout, Rows
 from hippo_torch._calls.clock import Clock, Timing
 from hippo_torch._calls.stream import Memory, Stream
 from hippo_torch._runtime.torch_private import pytree
@@ -19,8 +19,6 @@ from hippo_torch._runtime.torch_private import pytree
 __all__ = ["LegSState"]
 
 FORMAT_VERSION = 2
-
-Rows = int | slice | Sequence[int] | Tensor
 
 
 class LegSState:
@@ -63,7 +61,7 @@ class LegSState:
         """Rows of the batch, by slice, boolean mask or indices, which may repeat. One index gives a batch of one."""
         if self._carry.ndim == 1:
             raise IndexError("this state is of a single signal, and has no batch axis to select from")
-        index = row_index(rows, self._carry.shape[0])
+        index = checks.rows(rows, self._carry.shape[0])
         clock = self._clock.in_rows().map(lambda tensor: tensor if len(tensor) == 1 else tensor[index])
         return self._map(lambda tensor: tensor[index], clock)
 
@@ -72,7 +70,7 @@ class LegSState:
     @staticmethod
     def cat(states: Iterable["LegSState"]) -> "LegSState":
         """One state for the batches of `states`, in order. Their streams may stand at different points."""
-        given = _joinable(states)
+        given = checks.joinable(states, LegSState, _traits)
         clock = clocks.join([state._clock.in_rows() for state in given], [len(state._carry) for state in given])
         slope = None
         if any(state._slope is not None for state in given):
@@ -161,37 +159,8 @@ def suspend(stream: Stream, memory: Memory, layout: Layout) -> LegSState:
     return LegSState(memory.scheme.name, stream.carry.view(*layout.shape, 2 * memory.order + 1), clock, slope)
 
 
-def row_index(rows: Rows, batch: int) -> Tensor:
-    """The rows that `select` picks, as indices on the host."""
-    if isinstance(rows, tuple):
-        raise IndexError("a state is indexed along its batch axis only; pass a list to pick several rows")
-    index = torch.arange(batch, device="cpu")[rows.cpu() if isinstance(rows, Tensor) else rows]
-    if index.ndim > 1:
-        raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
-    return index.reshape(-1)
-
-
-def _joinable(states: Iterable[Any]) -> list[LegSState]:
-    if isinstance(states, LegSState):
-        raise TypeError("states must be a list of states, but got a single LegSState")
-    given = list(states)
-    if not given:
-        raise ValueError("states must hold at least one state")
-    for place, state in enumerate(given):
-        if not isinstance(state, LegSState):
-            raise TypeError(f"states must all be LegSState, but states[{place}] is {type(state).__name__}")
-        if state._carry.ndim == 1:
-            raise ValueError(f"states[{place}] is of a single signal, and has no batch axis to join along")
-        for (name, value), wanted in zip(_traits(state).items(), _traits(given[0]).values(), strict=True):
-            if value != wanted:
-                raise ValueError(f"states must have one {name}, but states[{place}] has {value}, not {wanted}")
-    return given
-
-
 def _traits(state: LegSState) -> dict[str, Any]:
-    _, *channels, size = state._carry.shape
-    traits = {"method": state._method, "order": size // 2, "channel shape": tuple(channels)}
-    return traits | {"dtype": state._carry.dtype, "device": state._carry.device}
+    return {"method": state._method, "order": state._carry.shape[-1] // 2} | checks.carry_traits(state._carry)
 
 
 # As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as
@@ -200,11 +169,14 @@ _LEAVES = ("_carry", "_count", "_span", "_elapsed", "_slope")
 
 
 def _flatten(state: LegSState) -> tuple[list[Any], Any]:
-    if isinstance(state._carry, Tensor) and isinstance(state._clock.counts, Tensor | None):
-        # Kept, since exporters flatten more than once, and know leaves by their identity.
-        state._clock = state._clock.per_row(state._carry.shape[:-1][:1])
-    names = tuple(name for name in _LEAVES if getattr(state, name) is not None)
-    return [getattr(state, name) for name in names], (state._method, state._clock.kind, names)
+    clock = state._clock
+    if isinstance(state._carry, Tensor) and (clock.counts is None or isinstance(clock.counts, Tensor)):
+        clock = clock.per_row(state._carry.shape[:-1][:1])
+        if type(clock.counts) is Tensor:  # not a tracer's
+            state._clock = clock  # exporters flatten more than once, and know leaves by their identity
+    leaves = zip(_LEAVES, (state._carry, clock.counts, clock.span, clock.elapsed, state._slope), strict=True)
+    present = {name: leaf for name, leaf in leaves if leaf is not None}
+    return list(present.values()), (state._method, clock.kind, tuple(present))
 
 
 def _flatten_with_keys(state: LegSState) -> tuple[list[Any], Any]:

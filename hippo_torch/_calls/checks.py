@@ -1,9 +1,10 @@
 """The checks on a call. Each takes an argument as the user gave it, and returns it in canonical form."""
 
 import math
+import numbers
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from hippo_torch._math.schemes import SCHEMES, Scheme
 MAX_ORDER = 4096
 
 Values = Tensor | NDArray[Any] | Sequence[Any] | float
+Rows = int | slice | Sequence[int] | Tensor
 
 _SAMPLE_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _QUIET_EXPLICIT_ORDER = 8
@@ -133,6 +135,49 @@ def features(x: Tensor, ranks: tuple[int, ...], form: str, size: int) -> None:
     """The input of a trainable layer: one of `ranks` axes, with `size` features on the last."""
     if real_tensor("x", x).ndim not in ranks or x.shape[-1] != size:
         raise ValueError(f"x must be {form} with {size} features, but has shape {tuple(x.shape)}")
+
+
+def positions(points: int | Values) -> Tensor:
+    """A count of even positions in [0, 1], or the positions themselves, in float64 on the host."""
+    if isinstance(points, (numbers.Integral, torch.SymInt)):
+        return torch.linspace(0, 1, whole_number("points", points, 0), dtype=torch.float64, device="cpu")
+    given = real_tensor("points", as_tensor("points", points))
+    if given.ndim != 1:
+        raise ValueError(f"points must be a count or a 1-D array of positions, but has shape {tuple(given.shape)}")
+    return given.cpu().double()
+
+
+def rows(value: Rows, batch: int) -> Tensor:
+    """The rows that a state's `select` picks, as indices on the host."""
+    if isinstance(value, tuple):
+        raise IndexError("a state is indexed along its batch axis only; pass a list to pick several rows")
+    index = torch.arange(batch, device="cpu")[value.cpu() if isinstance(value, Tensor) else value]
+    if index.ndim > 1:
+        raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
+    return index.reshape(-1)
+
+
+def joinable(states: Iterable[Any], kind: type, traits: Callable[[Any], dict[str, Any]]) -> list[Any]:
+    """`states` for `cat`: one or more of `kind`, with the same `traits`."""
+    if isinstance(states, kind):
+        raise TypeError(f"states must be a list of states, but got a single {kind.__name__}")
+    given = list(states)
+    if not given:
+        raise ValueError("states must hold at least one state")
+    for place, state in enumerate(given):
+        if not isinstance(state, kind):
+            raise TypeError(f"states must all be {kind.__name__}, but states[{place}] is {type(state).__name__}")
+        for (name, value), wanted in zip(traits(state).items(), traits(given[0]).values(), strict=True):
+            if value != wanted:
+                raise ValueError(f"states must have one {name}, but states[{place}] has {value}, not {wanted}")
+    return given
+
+
+def carry_traits(carry: Tensor) -> dict[str, Any]:
+    """What the carries of states must share to be joined, but for their last axis."""
+    if carry.ndim == 1:
+        raise ValueError("a state of a single signal has no batch axis to join along")
+    return {"channel shape": tuple(carry.shape[1:-1]), "dtype": carry.dtype, "device": carry.device}
 
 
 def float_dtype(dtype: torch.dtype | None) -> torch.dtype:

@@ -161,6 +161,12 @@ def advance(clock: Clock, timing: Timing, length: int, scheme: Scheme, order: in
     return Ticks(seen, line.growth, line.source if timing.holes else None, line.first_step, after)
 
 
+def check_whole(timing: Timing, length: int) -> None:
+    """Raise what `advance` would, for a caller that will go step by step: only now can an error name its position."""
+    inputs = timeline.Inputs(*timing.tensors(), Clock().counted(), None, None)
+    timeline.advance(inputs, timeline.Options(length, timing.where, timing.kind != stamps.NUMBERS, 0.0))
+
+
 def join(clocks: Sequence[Clock], rows: Sequence[int]) -> Clock:
     """One clock for batches of `rows` streams. One that has not begun goes with any kind."""
     model = next((clock for clock in clocks if clock.seen != 0), clocks[0])

@@ -115,7 +115,7 @@ def bare_product(x: Tensor, order: int, method: str, backend: str) -> Tensor | N
     if path.backend.name != "dense" or path.on_host or not summed.serves_whole(plan):
         return None
     try:
-        c = summed.whole(plan._replace(sweep=path.weights or plan.sweep), x)
+        c = summed.whole(plan._replace(sweep=path.sweep), x)
     except KernelError:
         return None  # the general path knows what to do about it
     return c if not x.is_cpu or np.isfinite(c.numpy(force=True)).all() else None
@@ -137,7 +137,7 @@ def _serve(
         if path.on_host:
             results: Sequence[Tensor] = _serve(run, settings, plan, wanted, *transfer.to_host(*tensors))
             return tuple(transfer.to_device(result, device) for result in results)
-        return run(path.backend, plan if path.weights is None else plan._replace(sweep=path.weights), *tensors)
+        return run(path.backend, plan if path.sweep is plan.sweep else plan._replace(sweep=path.sweep), *tensors)
     except KernelError as error:
         if settings.backend not in ("auto", "dense") or not backends.give_up(error, device):
             raise

@@ -10,7 +10,7 @@ from hippo_torch import _backends as backends
 from hippo_torch._backends import dense
 from hippo_torch._backends.base import Backend, Plan, working_dtype
 from hippo_torch._backends.dense import chunked, summed
-from hippo_torch._math.quadrature import Sweep
+from hippo_torch._math.quadrature import Sweep, decay
 from hippo_torch._math.schemes import Scheme
 from hippo_torch._runtime import cache
 
@@ -39,7 +39,8 @@ class Path(NamedTuple):
 
     backend: Backend
     on_host: bool = False  # copy the input to the CPU, and the result back
-    weights: Sweep | None = None  # if given, the call is a product with quadrature weights, which this builds
+    weights: bool = False  # the call is a product with quadrature weights,
+    sweep: Sweep = decay  # which this builds
     rebuilds: bool = False  # a named `dense` makes tables that the next call cannot use
 
 
@@ -50,12 +51,12 @@ def route(call: Call) -> Path:
         # Weights beat a kernel for many sequences; and they skip an explicit scheme's early growth.
         many = call.sequences >= summed.FEWEST_SEQUENCES and call.length <= summed.longest(call.order)
         if many or call.scheme.explicit:
-            return Path(dense.BACKEND, weights=(kernel or dense.BACKEND).decay)
+            return Path(dense.BACKEND, weights=True, sweep=_sweep(call))
     if kernel is not None:
         return Path(kernel)
     # Tables have no O(order) way to a gradient for times, so that is never theirs by choice.
     if call.wanted != "times" and (call.backend == "dense" or _tables_recur(call)):
-        return Path(dense.BACKEND, rebuilds=not _tables_recur(call))
+        return Path(dense.BACKEND, sweep=_sweep(call), rebuilds=not _tables_recur(call))
     return Path(backends.cpu_kernels() or dense.BACKEND, on_host=call.device.type != "cpu")
 
 
@@ -93,6 +94,12 @@ def _kernel(call: Call) -> Backend | None:
     if call.device.type == "cpu":
         return backends.cpu_kernels()
     return backends.gpu_kernel(call.device) if call.scheme.rule else None
+
+
+def _sweep(call: Call) -> Sweep:
+    """Tables are built on the host, so its kernel can help, unless `dense` alone was asked for."""
+    helper = backends.cpu_kernels() if call.wanted == "last" and call.backend != "dense" else None
+    return decay if helper is None else helper.decay
 
 
 def _tables_recur(call: Call) -> bool:

@@ -79,8 +79,9 @@ def _differentiated(c: Tensor, transposed: bool = False) -> Tensor:
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
     given, positions, ctx.order, ctx.transposed = inputs
-    ctx.save_for_backward(given, positions)
-    ctx.save_for_forward(given, positions)
+    moving = ctx.needs_input_grad[1] or transformed()  # only the positions' derivatives need what was given
+    ctx.save_for_backward(given if moving else None, positions)
+    ctx.save_for_forward(given if moving else None, positions)
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:

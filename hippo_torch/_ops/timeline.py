@@ -38,14 +38,10 @@ def _backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
     call = _transformable_adjoint if transformed() else _adjoint_operator
     results = call(times, rates, span, elapsed, growth, source, to.growth, to.first_step, to_span, to.elapsed)
     needed = Inputs(*ctx.needs_input_grad[: ticking.TENSORS])
+    given, wanted = (times, rates, span, elapsed), (needed.times, needed.rates, needed.span, needed.elapsed)
     to_times, to_rates, to_span, to_elapsed = (
-        result.sum_to_size(given.shape).to(given.dtype).to(given.device) if wanted else None
-        for result, given, wanted in zip(
-            results,
-            (times, rates, span, elapsed),
-            (needed.times, needed.rates, needed.span, needed.elapsed),
-            strict=True,
-        )
+        result.sum_to_size(like.shape).to(like.dtype).to(like.device) if asked else None
+        for result, like, asked in zip(results, given, wanted, strict=True)
     )
     return to_times, None, None, None, to_rates, None, to_span, to_elapsed, *[None] * len(Options._fields)
 

@@ -168,8 +168,7 @@ def _run(cell: Any, x: Tensor, hidden: Tensor, memory: Any, sweep: _sweep.Sweep)
     if _fusing.untouched(cell, LegSCell) and _fusing.fusable(x, cell.write, cell.memory, cell.read) and not timed:
         output, hidden, memory = _sweep.fused(cell, x, hidden, memory, sweep)
         return output, LegSRNNState(hidden, (memory,))
-    # Checked whole, so that an error can name its position.
-    clock.advance(clock.Clock(), sweep.timing, sweep.layout.length, SCHEMES[cell.memory.method], cell.memory.order)
+    clock.check_whole(sweep.timing, sweep.layout.length)
     outputs, state = _sweep.stepwise(cell, x, pack(hidden, memory), sweep)
     if outputs:
         return torch.stack(outputs, 0 if sweep.layout.time_first else 1), state

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Rows
 from hippo_torch._runtime.torch_private import name_tuple
-from hippo_torch.state import LegSState, Rows, row_index
+from hippo_torch.state import LegSState
 
 
 class LegSRNNState(NamedTuple):
@@ -34,20 +36,13 @@ class LegSRNNState(NamedTuple):
 
     def select(self, rows: Rows) -> "LegSRNNState":
         """Rows of the batch, as `LegSState.select`."""
-        index = row_index(rows, self._batch())
+        index = checks.rows(rows, self._batch())
         return LegSRNNState(self.hidden[..., index, :], tuple(memory.select(index) for memory in self.memory))
 
     @staticmethod
     def cat(states: Iterable["LegSRNNState"]) -> "LegSRNNState":
         """One state for the batches of `states`, as `LegSState.cat`."""
-        given = [states] if isinstance(states, LegSRNNState) else list(states)
-        if not given:
-            raise ValueError("states must hold at least one state")
-        for place, state in enumerate(given):
-            if not isinstance(state, LegSRNNState):
-                raise TypeError(f"states must all be LegSRNNState, but states[{place}] is {type(state).__name__}")
-            if state._form() != given[0]._form():
-                raise ValueError(f"states[{place}] has {state._form()}, but states[0] has {given[0]._form()}")
+        given = checks.joinable(states, LegSRNNState, LegSRNNState._traits)
         memory = tuple(map(LegSState.cat, zip(*(state.memory for state in given), strict=True)))
         return LegSRNNState(torch.cat([state.hidden for state in given], -2), memory)
 
@@ -59,10 +54,10 @@ class LegSRNNState(NamedTuple):
             raise IndexError("this state is of unbatched input, and has no batch axis")
         return self.hidden.shape[-2]
 
-    def _form(self) -> str:
+    def _traits(self) -> dict[str, Any]:
         self._batch()
         shape = ", ".join(map(str, (*self.hidden.shape[:-2], "batch", self.hidden.shape[-1])))
-        return f"a hidden state of shape ({shape}) in {self.hidden.dtype} on {self.hidden.device}"
+        return {"hidden shape": f"({shape})", "dtype": self.hidden.dtype, "device": self.hidden.device}
 
 
 torch.serialization.add_safe_globals([LegSRNNState, (LegSRNNState, "hippo_torch.nn.rnn.LegSRNNState")])  # format 1

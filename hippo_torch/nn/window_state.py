@@ -1,17 +1,17 @@
 """All that resuming a stream of `LegT`, `FouT` or `LagT` needs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hippo_torch._backends.base import working_dtype
+from hippo_torch._calls import checks
+from hippo_torch._calls.checks import Rows
 from hippo_torch._runtime.torch_private import pytree
 
 FORMAT_VERSION = 1
-
-Rows = int | slice | Sequence[int] | Tensor
 
 
 class WindowState:
@@ -53,43 +53,20 @@ class WindowState:
         """Pick or repeat rows of the batch, by slice, indices or boolean mask. A single index gives a batch of one."""
         if self._carry.ndim == 1:
             raise IndexError("this state is of a single signal, and has no batch axis to select from")
-        if isinstance(rows, tuple):
-            raise IndexError("a WindowState is indexed along its batch axis only; pass a list to pick several rows")
-        device = rows.device if isinstance(rows, Tensor) else "cpu"
-        index = torch.arange(len(self._carry), device=device)[rows]
-        if index.ndim > 1:
-            raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
-        index = index.reshape(-1).to(self._carry.device)
+        index = checks.rows(rows, len(self._carry)).to(self._carry.device)
         return WindowState(self._memory, self._carry.index_select(0, index), self._pending.index_select(0, index))
 
-    def __getitem__(self, rows: Rows) -> "WindowState":
-        return self.select(rows)
+    __getitem__ = select
 
     @staticmethod
     def cat(states: Iterable["WindowState"]) -> "WindowState":
         """One state for the batches of `states`, in turn. They may stand at different points of their streams."""
-        states = list(states)
-        if not states:
-            raise ValueError("states must hold at least one WindowState")
-        for place, state in enumerate(states):
-            if not isinstance(state, WindowState):
-                raise TypeError(f"states[{place}] must be a WindowState, but got {type(state).__name__}")
-            if state._carry.ndim == 1:
-                raise ValueError(f"states[{place}] is of a single signal, and has no batch axis to join along")
-            for name, value in state._traits().items():
-                if value != (first := states[0]._traits()[name]):
-                    raise ValueError(f"states[{place}] has {name} {value}, but states[0] has {first}")
+        states = checks.joinable(states, WindowState, WindowState._traits)
         carry, pending = torch.cat([state._carry for state in states]), torch.cat([state._pending for state in states])
         return WindowState(states[0]._memory, carry, pending)
 
     def _traits(self) -> dict[str, object]:
-        carry = self._carry
-        return {
-            "memory": self._memory,
-            "channels": tuple(carry.shape[1:-1]),
-            "dtype": carry.dtype,
-            "device": carry.device,
-        }
+        return {"memory": self._memory} | checks.carry_traits(self._carry)
 
     def __repr__(self) -> str:
         shape = (*self._carry.shape[:-1], self._carry.shape[-1] // 2)

@@ -137,7 +137,7 @@ def test_states_are_joined_and_selected(cell):
     young, old = layer(x[:1])[1], layer(x[1:], layer(x[1:])[1])[1]
     alone, rows = torch.cat([layer(x[:1], young)[0], layer(x[1:], old)[0]]), [2, 0, 0]
     assert_close(layer(x[rows], LegSRNNState.cat([young, old]).select(rows))[0], alone[rows])
-    with pytest.raises(ValueError, match=r"states\[1\] has a hidden state of shape \(1, batch, 5\)"):
+    with pytest.raises(ValueError, match=r"one hidden shape, but states\[1\] has \(1, batch, 5\)"):
         LegSRNNState.cat([young, LegSRNN(3, 5)(torch.ones(1, 2, 3))[1]])
     with pytest.raises(IndexError, match="no batch axis"):
         layer(x[0])[1].select([0])

@@ -279,6 +279,15 @@ def test_laguerre_functions_are_right_far_back():
 
 
 @each_kind
+@pytest.mark.parametrize("points", [50, [0.1, 0.8]], ids=["count", "positions"])
+def test_neither_autocast_nor_tf32_costs_the_reconstruction_accuracy(kind, points, tf32):
+    layer, c = kind(32, 10), torch.randn(2, 3, 32)
+    with torch.autocast("cpu"):
+        got = layer.reconstruct(c, points)
+    assert_close(got, layer.reconstruct(c.double(), points))
+
+
+@each_kind
 def test_the_reconstruction_is_differentiable(kind):
     c, positions = torch.randn(2, 6).double().requires_grad_(), torch.tensor([0.1, 0.8]).double().requires_grad_()
     assert torch.autograd.gradcheck(kind(6, 10).reconstruct, (c, positions))
@@ -320,8 +329,8 @@ X = torch.ones(2, 5)
         (lambda layer: layer(X[:1], state_after(layer, X)), "batch shape"),
         (lambda layer: layer(X, state_after(layer, X).to("meta")), "state is on meta"),
         (lambda layer: WindowState.cat([]), "at least one"),
-        (lambda layer: WindowState.cat([state_after(layer, X), state_after(LegT(4, 8), X)]), "has memory"),
-        (lambda layer: WindowState.cat([state_after(layer, X), state_after(layer, X.double())]), "has dtype"),
+        (lambda layer: WindowState.cat([state_after(layer, X), state_after(LegT(4, 8), X)]), "one memory"),
+        (lambda layer: WindowState.cat([state_after(layer, X), state_after(layer, X.double())]), "one dtype"),
         (lambda layer: WindowState.cat([state_after(layer, X[0])]), "single signal"),
         (lambda layer: layer.reconstruct(X, 3), "must have 4 coefficients"),
         (lambda layer: FouT(4, 9).reconstruct(X[:, :4], [0.5, -0.1]), r"points\[1\] = -0.1"),
