@@ -79,13 +79,13 @@ class Residual(nn.Module):
         self.norms = nn.ModuleList(nn.LayerNorm(size.width) for _ in range(size.depth))
         self.mixers = nn.ModuleList(_mixer(name, size) for _ in range(size.depth))
         self.head = nn.Sequential(nn.LayerNorm(size.width), nn.Linear(size.width, task.answers))
-        # A stream's first sample lasts no time, so a learned clock gets one ahead of the input.
-        self.start = nn.Parameter(torch.zeros(1, 1, size.width)) if name == "selective" else None
+        # A learned clock needs some history to weigh the input against. The first sample lasts no time, so two.
+        self.start = nn.Parameter(torch.randn(1, 2, size.width)) if name == "selective" else None
 
     def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
         times, x = _remaining(_times(x, kept), kept), self.embedded(_remaining(x, kept))
         if times is not None and self.start is not None:
-            times = torch.cat([times[:, :1] - 1, times], 1)
+            times = torch.cat([times[:, :1] - 2, times[:, :1] - 1, times], 1)
         for norm, mixer in zip(self.norms, self.mixers, strict=True):
             x = x + (mixer(norm(x), times=times) if isinstance(mixer, LegSBlock) else mixer(norm(x)))
         return self.head(x[:, -self.read :])

@@ -29,7 +29,7 @@ _FOR_ONE_TASK = {
     ("legs", "adding"): Recipe(Size(4, 8, 64), 1e-2, 64),
     ("legs", "permuted-mnist"): _DIGITS,
     ("legs", "mnist"): replace(_DIGITS, size=Size(256, 1, 512, "foh")),
-    ("selective", "adding"): Recipe(Size(4, 4, 16), 2e-2, 64),
+    ("selective", "adding"): Recipe(Size(4, 4, 32), 1e-2, 64),
     ("selective", "cued-copying"): Recipe(Size(24, 6, 96, depth=2), 1e-2, 32),
 }
 _DIGITS_AS_THEY_ARE = Recipe(Size(512, 1, 768, "foh", depth=2, dropout=0.3), 3e-3, 256, 0.1)
@@ -46,9 +46,9 @@ def recipe(model: str, task: str, augment: bool) -> Recipe:
 def grown(done: float, length: int, batch: int) -> tuple[int, int]:
     """The length and the batch when the share `done` of training is over.
 
-    The length is short for about a third of the time, grows geometrically for as long, and then is full.
+    The length is short for the first half, grows geometrically, and is full for the last tenth.
     The batch shrinks meanwhile, down to four.
     """
     shortest = min(SHORTEST, length)
-    now = round(shortest * (length / shortest) ** min(1.0, max(0.0, (done - 0.35) / 0.35)))
+    now = round(shortest * (length / shortest) ** min(1.0, max(0.0, (done - 0.5) / 0.4)))
     return now, max(min(batch, 4), min(batch, 4 * batch * shortest // now))
