@@ -30,7 +30,7 @@ GROUPS = ("forward", "backward", "last", "layouts", "step", "scaling", *_MODULES
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps, ...")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes and one round: a check, not a measurement")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes and one call: a check, not a measurement")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="the groups of cases to run")
     parser.add_argument("--rounds", type=int, default=7, help="interleaved rounds to take the median of")
     parser.add_argument("--threads", type=int, default=2)
@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError):
         sys.exit(f"There is no {options.device} device here, so nothing was measured.")
-    on_cpu, rounds = device.type == "cpu", 1 if options.quick else options.rounds
+    on_cpu, rounds = device.type == "cpu", 0 if options.quick else options.rounds
     suite = Suite(device, options.quick, {"ours": "auto"} if on_cpu else {"auto": "auto", "dense": "dense"})
     if device.type == "cuda" and importlib.util.find_spec("triton"):
         suite.paths["triton"] = "triton"
@@ -70,7 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
                 case = build()
                 results.append(report.record(case, harness.measure(case, device, rounds), judged))
                 print(report.table(results[-1]), flush=True)
-    starting = startup.measure(min(rounds, 3)) if "startup" in options.only and on_cpu else {}
+    starting = startup.measure(min(max(rounds, 1), 3)) if "startup" in options.only and on_cpu else {}
     for name, seconds in starting.items():
         print(f"{name}: {seconds:.3f} s (target under {startup.LIMITS[name]} s)")
 

@@ -59,14 +59,22 @@ def relative_error(result: Tensor, expected: Tensor) -> float:
 
 
 def measure(case: Case, device: torch.device, rounds: int) -> dict[str, Measurement]:
-    """Medians over `rounds` in which the contenders take turns, so that drift hits them alike."""
-    errors, repeats = {}, {}
+    """Medians over `rounds` in which the contenders take turns, so that drift hits them alike.
+
+    With no rounds, this only checks the results, and reports the time of that one call.
+    """
+    errors, repeats, first = {}, {}, {}
     for name, contender in case.contenders.items():
+        start = time.perf_counter()
         result = contender.run()
+        first[name] = (time.perf_counter() - start) / contender.steps
         errors[name] = error = None if contender.error is None else contender.error(result)
         if error is not None and not error <= contender.tolerance:
             raise AssertionError(f"{case.name}: {name} is off by {error:.1e}, more than {contender.tolerance:.0e}")
         del result
+    if not rounds:
+        return {name: Measurement(first[name], None, errors[name]) for name in case.contenders}
+    for name, contender in case.contenders.items():
         repeats[name] = max(1, min(200, round(_SAMPLE_SECONDS / _seconds(contender.run, device))))
     samples: dict[str, list[float]] = {name: [] for name in case.contenders}
     for _ in range(rounds):

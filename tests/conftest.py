@@ -1,3 +1,4 @@
+import gc
 import os
 from unittest import mock
 
@@ -31,9 +32,16 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=PATHS, ids=str)
+def pytest_collection_finish():
+    gc.freeze()  # else every collection of garbage walks all of torch and all the tests
+
+
+@pytest.fixture(params=[path for path in PATHS if not path.interpreted or path.method == "bilinear"], ids=str)
 def path(request):
-    """Each scheme, on each backend that serves it, on each device present."""
+    """Each scheme, on each backend that serves it, on each device present.
+
+    Triton's interpreter is slow, so it runs the other schemes only where the scheme matters: in `test_agreement.py`.
+    """
     return request.param
 
 

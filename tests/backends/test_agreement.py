@@ -8,9 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hippo_torch import legs, reference
-from tests.support import METHODS, array, assert_close, check_both_ways, expected, uneven
+from tests.support import METHODS, PATHS, array, assert_close, check_both_ways, expected, uneven
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=["float64", "float32"])
+
+
+@pytest.fixture(params=PATHS, ids=str)
+def path(request):
+    return request.param
 
 
 @DTYPES

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import pytest
@@ -27,3 +28,10 @@ def test_a_wrong_result_is_never_timed():
 def test_a_missing_device_takes_one_line():
     with pytest.raises(SystemExit, match=r"^There is no cuda:99 device here, so nothing was measured\.$"):
         main(["--device", "cuda:99"])
+
+
+def test_contenders_take_turns():
+    calls = []
+    contenders = {name: harness.Contender(lambda name=name: calls.append(name), None) for name in "ab"}
+    assert list(harness.measure(harness.Case("case", contenders), torch.device("cpu"), 3)) == ["a", "b"]
+    assert "".join(name for name, _ in itertools.groupby(calls)) == "ab" * 6  # checked, paced, three rounds, weighed

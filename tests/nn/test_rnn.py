@@ -150,7 +150,7 @@ def test_an_overflow_in_the_memory_is_announced():
 
 
 SHARDED = """
-import copy, sys, torch
+import copy, os, sys, torch
 from torch import distributed
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -169,7 +169,9 @@ for by_cell in False, True:
     for got, want in zip(rnn.parameters(), whole.parameters(), strict=True):
         torch.testing.assert_close(got.grad.full_tensor(), want.grad)
 sys.stdout.write("same\\n")
-distributed.destroy_process_group()
+sys.stdout.flush()
+distributed.barrier()
+os._exit(0)  # with a device mesh alive, gloo's threads can abort an ordinary exit
 """
 
 

@@ -65,7 +65,7 @@ def test_the_thread_count_is_respected(count, two_threads, monkeypatch):
     monkeypatch.setattr(threads, "share", lambda work, jobs, count: (used.append(count), share(work, jobs, count)))
     torch.set_num_threads(count)
     legs(torch.ones(256, 1024), 32)
-    assert max(used) == torch.get_num_threads() == count
+    assert max(used, default=1) == torch.get_num_threads() == count
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the runtime may be out of reach, and the pool serves")
