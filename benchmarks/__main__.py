@@ -64,6 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
     results, judged = [], on_cpu and not options.quick
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "forward_euler at order")
+        warnings.filterwarnings("ignore", "backend 'dense' must build")
         others = [(group, build) for group, cases in _MODULES.items() for build in cases(suite)]
         for group, build in [*suite.cases(), *others]:
             if group in options.only:

@@ -35,6 +35,7 @@ class Suite(Workload):
         yield "forward", partial(self.forward, single, "bilinear", 40, None)
         for method in "zoh", "foh":
             yield "forward", partial(self.forward, wide, method, 2, None)
+        yield "forward", partial(self.forward, deep, "foh", 1, None)
         yield "last", partial(self.last_state, wide)
         yield "last", partial(self.new_lengths, wide)
         yield "last", partial(self.long_signal, self.shape(10**6, 1, 256))
@@ -54,6 +55,9 @@ class Suite(Workload):
         }
         targets = [Target(name, "table loop", 1 / speedup) for name in contenders]
         targets += [Target(name, "fill", of_fill) for name in contenders if of_fill]
+        if not SCHEMES[method].rule and "dense" not in contenders:
+            contenders["dense"] = Contender(partial(LegS(order, method, backend="dense"), x), of_last_row(error))
+            targets.append(Target("ours", "dense"))
         loop = baselines.TableLoop(length, order, method, self.device)
         contenders["table loop"] = Contender(partial(loop, columns), lambda c: error(c[:, -1]), 1e-4)
         contenders["fill"] = Contender(partial(baselines.fill, (sequences, length, order), self.device), None)
@@ -69,7 +73,7 @@ class Suite(Workload):
             theirs = against(nn.functional.pad(x[-1], (1, 0)), order, "approx_bilinear", slice(1, None))
             for name, fast in ("hippo-code", False), ("hippo-code, fast=True", True):
                 contenders[name] = Contender(partial(module, columns, fast), lambda c: theirs(c[:, -1]), 1e-4)
-                targets.append(Target("ours", name))
+                targets += [Target(ours, name) for ours in contenders if ours.startswith("ours")]
         return Case(f"all states {shape}, {method}", contenders, targets, 4 * length * sequences * order)
 
     def backward(self, shape: Shape, speedup: float) -> Case:
