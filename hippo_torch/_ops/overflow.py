@@ -55,8 +55,12 @@ def _passed(
             return False
         suspect = states
     elif plan.seen is None and plan.resets():
-        # A kernel's overflow stays in its carry until a reset.
-        rows, steps = np.divmod(np.flatnonzero(plan.growth() == RESET), plan.length)
+        # A kernel's overflow stays in its carry until a reset. It takes a large step or large input.
+        growth = plan.growth()
+        large_steps = plan.scheme.explicit or np.count_nonzero(growth > 1) > np.count_nonzero(growth == np.inf)
+        if not (large_steps or _huge(x) or _huge(carry)):
+            return False
+        rows, steps = np.divmod(np.flatnonzero(growth == RESET), plan.length)
         return not np.isfinite(states.numpy(force=True)[rows if plan.rows > 1 else slice(None), steps - 1]).all()
     else:
         return False

@@ -19,6 +19,7 @@ from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import transformed
 
 _ELEMENTS_AT_ONCE = 1 << 18  # few enough to stay in cache
+_FEW_ROWS = 2  # for these, summing as the basis is made beats storing it for a product
 
 
 def evaluate(c: Tensor, positions: Tensor) -> Tensor:
@@ -44,6 +45,11 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
     outside = ~((places >= 0) & (places <= 1))
     if outside.any():
         raise ValueError(f"points must lie in [0, 1], but points[{outside.argmax()}] = {places[outside.argmax()]}")
+    if not transposed and len(given) <= _FEW_ROWS and given.is_cpu and (fill := _kernel(torch.float64)) is not None:
+        values = np.zeros((len(given), 1, len(places)))
+        for c, row in zip(transfer.array(given.double().contiguous()), values, strict=True):
+            fill(2 * places - 1, c, row)
+        return torch.from_numpy(values[:, 0]).to(given.dtype)
     result, stride = _fake(given, positions, order, transposed).zero_(), max(1, _ELEMENTS_AT_ONCE // order)
     for start in range(0, len(places), stride):
         part = slice(start, start + stride)
@@ -55,12 +61,16 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
     return result
 
 
+def _kernel(dtype: torch.dtype) -> Any:
+    return backends.compiled(series.fill, f"void(f8[::1], f8[::1], f{dtype.itemsize}[:,::1])")
+
+
 def _basis(positions: Tensor, order: int, dtype: torch.dtype) -> Tensor:
-    fill = backends.compiled(series.fill_basis, f"void(f8[::1], f{dtype.itemsize}[:,::1])")
+    fill = _kernel(dtype)
     if fill is None:
         return stock_basis(positions, order).to(dtype)
     basis = np.empty((order, len(positions)), f"f{dtype.itemsize}")
-    fill(2 * transfer.array(positions) - 1, basis)
+    fill(2 * transfer.array(positions) - 1, np.empty(0), basis)
     return torch.from_numpy(basis)
 
 
