@@ -107,6 +107,9 @@ class Backend:
     decay: Sweep = decay
     # (method, order, batch, channels, dtype, device): a faster way than `forward` to take single steps.
     stepper: Callable[[str, int, int, int, torch.dtype, torch.device], Stepper] | None = None
+    # (c, floor, gradient, scale): for the block, `readout._normalize` in place, filling `scale`; or, given a
+    # `gradient`, its adjoint.
+    normalize: Callable[[Tensor, float, Tensor | None, Tensor], None] | None = None
 
 
 class KernelError(RuntimeError):

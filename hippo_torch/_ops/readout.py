@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from hippo_torch import _backends as backends
 from hippo_torch._backends.base import working_dtype
 from hippo_torch._ops import compute, holes, recurrence
 from hippo_torch._ops.compute import Settings
@@ -150,6 +151,10 @@ def _scaled(c: Tensor) -> int:
 
 def _normalize(c: Tensor) -> Tensor:
     """`normalized`, in place. Returns the scale."""
+    if (kernel := _kernel(c)) is not None:
+        scale = c.new_empty(*c.shape[:2], 1, 1)
+        kernel(c, _FLOOR, None, scale)
+        return scale
     means = c[..., 0].clone()
     c[..., 0] = 0
     scale = (torch.linalg.vector_norm(c.flatten(2), dim=2).square_() / _scaled(c) + _FLOOR).rsqrt_()[..., None, None]
@@ -159,11 +164,19 @@ def _normalize(c: Tensor) -> Tensor:
 
 def _normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor) -> Tensor:
     """The gradient of what `_normalize` was given, in place of that of its `result`, which is spoiled."""
+    if (kernel := _kernel(result)) is not None:
+        kernel(result, _FLOOR, gradient, scale)
+        return gradient
     to_means = gradient[..., 0].clone()
     result[..., 0] = 0
     along = torch.linalg.vecdot(gradient.flatten(2), result.flatten(2))[..., None, None]
     gradient.addcmul_(result, along / -_scaled(result)).mul_(scale)[..., 0] = to_means
     return gradient
+
+
+def _kernel(c: Tensor) -> Any:
+    backend = backends.cpu_kernels() if c.is_cpu else None
+    return None if backend is None else backend.normalize
 
 
 def _slices(size: int, most: int) -> Iterator[slice]:

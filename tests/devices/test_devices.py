@@ -30,5 +30,6 @@ def test_what_each_kind_of_call_costs():
 
 
 def test_the_shared_tests_pass():
-    others = "zoh or euler or approx or foh-dense or million or 1024 or saving"  # the same code, too slow, or needs real storage
+    # The same code again, too slow here, or in need of real storage.
+    others = "zoh or euler or approx or foh-dense or million or 1024 or saving"
     assert " passed" in run(*SHARED, "-k", f"standin and not ({others})")

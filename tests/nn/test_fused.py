@@ -167,3 +167,13 @@ def test_the_block_holds_one_chunk_of_coefficients_at_a_time(monkeypatch):
     LegSBlock(3, 5, channels=2)(torch.randn(4, 50, 3)).sum().backward()
     assert max(sizes) == 60
     assert sum(sizes) == 2 * 4 * 50 * 2 * 5
+
+
+@pytest.mark.parametrize("kernels", [True, False])
+@pytest.mark.parametrize(("channels", "order"), [(3, 1), (3, 25), (2, 32)])
+def test_the_block_at_sizes_that_fill_vectors_or_none(channels, order, kernels, request):
+    if not kernels:
+        request.getfixturevalue("without_numba")
+    layer, x = LegSBlock(3, order, channels=channels, dtype=DTYPE), noise("cpu", 2, 9, 3)
+    for pair in zip(results(layer, x, {}), results(plain(layer), x, {}), strict=True):
+        assert_close(*pair)
