@@ -13,7 +13,7 @@ from hippo_torch._runtime.torch_private import observed
 
 def array(tensor: Tensor) -> NDArray[Any]:
     """The memory of a CPU tensor. `Tensor.numpy` would leave the caller's tensor unresizable for good."""
-    return np.from_dlpack(_Lent(tensor.resolve_neg()))  # type: ignore[arg-type]
+    return np.from_dlpack(_Lent(tensor.resolve_neg()))
 
 
 def to_host(*tensors: Tensor | None) -> list[Any]:
