@@ -60,7 +60,7 @@ def main() -> None:
     print(f"{'forward + backward, order 64':<30}" + "".join(f"{length:>12}" for length in lengths) + "  last state")
     for method in SCHEMES:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "forward_euler at order")
+            warnings.filterwarnings("ignore", "forward_euler at order|backend 'dense' must build")
             calls = [record(method, length, 64, True) for length in lengths] + [record(method, 4096, 64, False)]
         cells = (" + ".join(str(len(part.launches)) for part in call) for call in calls)
         print(f"{method:<30}" + "".join(f"{cell:>12}" for cell in cells))
