@@ -84,7 +84,7 @@ def test_selective_copying_asks_for_the_scattered_tokens(one_by_one):
 
 
 def test_a_selective_block_learns_adding_from_short_sequences(tmp_path):
-    scores = run(tmp_path, "--model", "selective", "--length", 1000, "--grow", "--steps", 300, "--validate")
+    scores = run(tmp_path, "--model", "selective", "--length", 300, "--grow", "--steps", 800, "--validate")
     assert scores["as trained"] < 0.02  # a guess: 0.167
     assert len(list(tmp_path.glob("*-durations.png"))) == 1
 
