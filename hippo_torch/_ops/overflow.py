@@ -14,6 +14,11 @@ def check(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states:
     """Raise OverflowError if finite input gave a result that is not."""
     if np.isfinite(final.numpy(force=True)).all() and not _passed(plan, backend, x, carry, states, final):
         return
+    blame(plan, x, carry, states, final)
+
+
+def blame(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor) -> None:
+    """The same, for a result that is known not to be finite."""
     # Whatever a NaN or an infinity was given to is spoiled until the next reset, and is no overflow.
     places = torch.arange(plan.length, device="cpu").view(1, -1, 1)
     opened = torch.where(torch.from_numpy(plan.growth() == RESET).unsqueeze(2), places, -1).cummax(1).values
@@ -24,18 +29,9 @@ def check(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states:
     overflowed = clean[:, -1] & ~final.isfinite().all(2)
     if states is not None:
         overflowed |= (clean & ~states.isfinite().all(3)).any(1)
-    _announce(overflowed, plan.scheme.name, x.dtype)
-
-
-def check_step(method: str, x: Tensor, first: Tensor, carry: Tensor) -> None:
-    """The same for the first step, since the carry `first`, that has left any of `carry` not finite."""
-    _announce(x.isfinite() & first.isfinite().all(2) & ~carry.isfinite().all(2), method, x.dtype)
-
-
-def _announce(overflowed: Tensor, method: str, dtype: torch.dtype) -> None:
     if overflowed.any():
         raise OverflowError(
-            f"method {method!r} overflowed {dtype} on finite input, "
+            f"method {plan.scheme.name!r} overflowed {x.dtype} on finite input, "
             f"in row {int(overflowed.nonzero()[0, 0])} of the batch; "
             "scale the input down, use a wider dtype, or use method='foh', which is stable at any spacing"
         )

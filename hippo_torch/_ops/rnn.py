@@ -15,20 +15,20 @@ always has time first: every hidden state from the first, ``[tanh(a), sigmoid(g)
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
 
+from hippo_torch._backends.base import Gradients, Loop, Stretch
 from hippo_torch._backends.carry import Carry
 from hippo_torch._math.schemes import RESET
-from hippo_torch._ops import overflow, recurrence, steppers
+from hippo_torch._ops import cells, overflow, recurrence
 from hippo_torch._ops.compute import Settings
 from hippo_torch._ops.fused import Weights, by_definition, needs_definition
 from hippo_torch._ops.library import define, without_autocast
-from hippo_torch._runtime import buffers, transfer
+from hippo_torch._runtime import buffers
 
-_STRETCH_ON_CPU = 1 << 19  # gate values at a time
+_STRETCH_ON_CPU = 1 << 21  # gate values at a time
 _STRETCH_ON_DEVICE = 1 << 24
 
 
@@ -76,22 +76,21 @@ class _Call(NamedTuple):
         """The columns of a weight that meet `x`, and the others."""
         return weight[:, : self.x.shape[2]], weight[:, self.x.shape[2] :]
 
-    def flags(self) -> tuple["_Flags", "_Flags"]:
-        """The holes and the resets."""
+    def samples(self, part: slice) -> Tensor:
+        """Some steps of `x` as a matrix, with a column of ones, which spares each bias a pass of its own."""
+        return pad(self.x[part].flatten(0, 1), (0, 1), value=1.0)
+
+    def from_samples(self, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """The matrix that `samples` are multiplied by."""
+        last = weight.new_zeros(len(weight)) if bias is None else bias
+        return torch.cat([self.split(weight)[0].T, last.unsqueeze(0)])
+
+    def loop(self) -> Loop:
         holes = None if self.real is None else ~self.real.numpy(force=True)
-        resets = None if self.growth is None else self.growth.numpy(force=True) == RESET
-        return _Flags(holes, self.x.device), _Flags(resets, self.x.device)
-
-
-class _Flags:
-    """Flags (1 or batch, length) on `device`: `all` as (length, rows, 1), and `at` the steps that have any."""
-
-    def __init__(self, flags: Any, device: torch.device) -> None:
-        self.at: dict[int, Tensor] = {}
-        if flags is not None and flags.any():
-            self.all = transfer.to_device(torch.from_numpy(flags.T.copy()), device).unsqueeze(2)
-            rows = self.all.unbind()
-            self.at = {k: rows[k] for k in np.flatnonzero(flags.any(0)).tolist()}
+        plan = self.settings._replace(time_first=True).plan(self.x, self.growth, carried=True)
+        resets = None if plan.irregular is None else plan.irregular == RESET
+        (_, write), (_, read) = self.split(self.weights.write), self.split(self.weights.read)
+        return Loop(plan, len(self.hidden), holes, resets, write, read)
 
 
 def _in_time(tensor: Tensor, settings: Settings) -> Tensor:
@@ -130,105 +129,81 @@ def _fake(*arguments: Any) -> tuple[Tensor, ...]:
 @without_autocast
 def _compute(*arguments: Any) -> tuple[Tensor, ...]:
     call = _Call.of(arguments)
-    x, weights, settings, stretches, size = call.x, call.weights, call.settings, call.stretches(), call.hidden.shape[1]
-    (write_x, write_h), (read_x, read_c) = call.split(weights.write), call.split(weights.read)
-    from_hidden, from_memory = write_h.T.contiguous(), read_c.T.contiguous()
-    (stepper, clocks), (holes, resets) = steppers.schedule(call.carry, call.growth, len(x), settings), call.flags()
+    x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
+    write_x = call.from_samples(weights.write, weights.write_bias)
+    read_x = call.from_samples(weights.read, weights.read_bias)
+    cell, holes = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.holes, x.device)
     output = buffers.empty((*arguments[0].shape[:2], size), x)
     record = [buffers.empty(shape, x) for shape in _record_shapes(call, len(x if call.keep else stretches[0]))]
-    hidden, carry, sound = call.hidden, call.carry.clone(memory_format=torch.contiguous_format), True
-    previous = Carry.of(carry).last
-    record[0][0] = hidden
+    hidden, carry = call.hidden, call.carry.clone(memory_format=torch.contiguous_format)
 
     for steps in stretches:
-        samples, at = x[steps.start : steps.stop].flatten(0, 1), steps.start if call.keep else 0
-        hiddens, gates, memories = (part[at : at + len(steps)] for part in (record[0][1:], *record[1:]))
-        written = linear(samples, write_x, weights.write_bias).unflatten(0, (len(steps), -1))
-        _linear_into(gates.flatten(0, 1), samples, read_x, weights.read_bias)
-        if holes.at:
-            gates[..., size:].masked_fill_(holes.all[steps.start : steps.stop], -torch.inf)
-        for k, f, c, both, a, g, after in zip(
-            steps, written, memories, gates, *gates.chunk(2, 2), hiddens, strict=True
-        ):
-            if k in resets.at:
-                hidden = hidden.masked_fill(resets.at[k], 0)
-            f.addmm_(hidden, from_hidden)
-            if k in holes.at:
-                f = torch.where(holes.at[k], previous, f)
-            if not stepper.forward(clocks[k], f, carry, c, carry) and sound:
-                sound = False
-                overflow.check_step(settings.method, f, call.carry, carry)
-            both.addmm_(c, from_memory)
-            hidden = torch.lerp(hidden, a.tanh_(), g.sigmoid_(), out=after)
-        _in_time(output, settings)[steps.start : steps.stop] = hiddens
-        hidden = hidden.clone()  # without `keep`, the next stretch writes over it
-    return output, hidden, carry, *(record if call.keep else (x.new_zeros(shape) for shape in _record_shapes(call, 0)))
+        part, stretch = slice(steps.start, steps.stop), _stretch(record, steps, steps.start if call.keep else 0)
+        stretch.hiddens[0], samples = hidden, call.samples(part)
+        written = (samples @ write_x).unflatten(0, (len(steps), -1))
+        torch.mm(samples, read_x, out=stretch.gates.flatten(0, 1))
+        if holes is not None:
+            stretch.gates[..., size:].masked_fill_(holes[part], -torch.inf)
+        first = carry.clone()
+        if not cell.forward(stretch, written, carry):
+            states = stretch.memories.view(*written.shape, -1).transpose(0, 1)
+            overflow.blame(loop.plan.part(slice(None), part), written.transpose(0, 1), first, states, carry)
+        _in_time(output, call.settings)[part], hidden = stretch.hiddens[1:], stretch.hiddens[-1]
+    record = record if call.keep else [x.new_zeros(shape) for shape in _record_shapes(call, 0)]
+    return output, hidden.clone(), carry, *record
 
 
-def _linear_into(target: Tensor, samples: Tensor, weight: Tensor, bias: Tensor | None) -> None:
-    if bias is None:
-        torch.mm(samples, weight.T, out=target)
-    else:
-        torch.addmm(bias, samples, weight.T, out=target)
+def _stretch(record: Sequence[Tensor], steps: range, at: int) -> Stretch:
+    """The part of the record for `steps`, of which the first is kept `at` that place."""
+    hiddens, gates, memories = record
+    stop = at + len(steps)
+    return Stretch(steps, hiddens[at : stop + 1], gates[at:stop], memories[at:stop])
 
 
 def _fake_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
-    x, write, _, read, _, hidden, carry, *_ = arguments[6:]
+    x, write, _, read, _, hidden, carry, *_ = arguments[7:]
     shapes = x.shape, write.shape, write.shape[:1], read.shape, read.shape[:1], hidden.shape, carry.shape
     return tuple(x.new_empty(shape) for shape in shapes)
 
 
 @without_autocast
 def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
-    """From the gradients of the three results, and the record, to those of the first seven inputs."""
-    (grad_output, grad_hidden, grad_carry, hiddens, gates, memories), call = arguments[:6], _Call.of(arguments[6:])
-    x, weights, settings = call.x, call.weights, call.settings
-    (write_x, write_h), (read_x, read_c) = call.split(weights.write), call.split(weights.read)
-    to_hidden, to_memory = write_h.contiguous(), read_c.contiguous()
-    (stepper, clocks), (holes, resets) = steppers.schedule(call.carry, call.growth, len(x), settings), call.flags()
+    """From the gradients of the three results, and the record, to those of the first seven inputs.
+
+    That of `x` is zeros unless it is wanted.
+    """
+    (grad_output, grad_hidden, grad_carry, x_wanted, *record), call = arguments[:7], _Call.of(arguments[7:])
+    x, weights, settings, loop = call.x, call.weights, call.settings, call.loop()
+    write_x, read_x = call.split(weights.write)[0], call.split(weights.read)[0]
+    cell, resets = cells.choose(loop, settings, backwards=True), cells.in_time(loop.resets, x.device)
+    record = [part.contiguous() for part in record]  # a hook on saved tensors may have changed their strides
     results = [result.zero_() for result in _fake_adjoint(*arguments)]
     grad_x, grad_write, grad_write_bias, grad_read, grad_read_bias, grad_h, grad_first = results
     (grad_write_x, grad_write_h), (grad_read_x, grad_read_c) = call.split(grad_write), call.split(grad_read)
     grad_h += grad_hidden
     grad_first += grad_carry
-    spread, owed, grad_c = grad_h.unsqueeze(1), Carry.of(grad_first).last, torch.empty_like(memories[0])
 
     for steps in reversed(call.stretches()):
-        part = slice(steps.start, steps.stop)
-        before = hiddens[part].masked_fill(resets.all[part], 0) if resets.at else hiddens[part]
-        factors, kept = _gate_factors(gates[part], before)
-        grad_gates, grad_written = factors.flatten(2), x.new_empty(len(steps), *owed.shape)
-        each = steps, _in_time(grad_output, settings)[part], factors, grad_gates, kept, grad_written
-        for k, given, factor, grad_both, keeps, grad_f in reversed(list(zip(*each, strict=True))):
-            grad_h += given
-            factor *= spread
-            torch.mm(grad_both, to_memory, out=grad_c)
-            stepper.adjoint(clocks[k], grad_f, grad_first, grad_c, grad_first)
-            if k in holes.at:
-                owed += grad_f.where(holes.at[k], 0)
-                grad_f.masked_fill_(holes.at[k], 0)
-            grad_h.mul_(keeps).addmm_(grad_f, to_hidden)
-            if k in resets.at:
-                grad_h.masked_fill_(resets.at[k], 0)
+        part, stretch = slice(steps.start, steps.stop), _stretch(record, steps, steps.start)
+        grad_gates, grad_written = torch.empty_like(stretch.gates), x.new_empty(len(steps), *grad_first.shape[:2])
+        given = _in_time(grad_output, settings)[part]
+        cell.adjoint(stretch, Gradients(given, grad_h, grad_gates, grad_written, grad_first))
 
-        samples, grad_gates, grad_written = (tensor.flatten(0, 1) for tensor in (x[part], grad_gates, grad_written))
-        grad_samples = (grad_gates @ read_x).addmm_(grad_written, write_x)
-        _in_time(grad_x, settings)[part] = grad_samples.unflatten(0, (len(steps), -1))
-        grad_read_x.addmm_(grad_gates.T, samples)
-        grad_read_c.addmm_(grad_gates.T, memories[part].flatten(0, 1))
-        grad_read_bias += grad_gates.sum(0)
-        grad_write_x.addmm_(grad_written.T, samples)
+        before = stretch.hiddens[:-1] if resets is None else stretch.hiddens[:-1].masked_fill(resets[part], 0)
+        grad_gates, grad_written, samples = grad_gates.flatten(0, 1), grad_written.flatten(0, 1), call.samples(part).T
+        if x_wanted:
+            grad_samples = (grad_gates @ read_x).addmm_(grad_written, write_x)
+            _in_time(grad_x, settings)[part] = grad_samples.unflatten(0, (len(steps), -1))
+        grad_read_c.addmm_(grad_gates.T, stretch.memories.flatten(0, 1))
         grad_write_h.addmm_(grad_written.T, before.flatten(0, 1))
-        grad_write_bias += grad_written.sum(0)
+        for to_weight, to_bias, gradient in (
+            (grad_read_x, grad_read_bias, grad_gates),
+            (grad_write_x, grad_write_bias, grad_written),
+        ):
+            both = samples @ gradient
+            to_weight += both[:-1].T
+            to_bias += both[-1]
     return tuple(results)
-
-
-def _gate_factors(gates: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
-    """The derivatives of the new hidden state: by ``a`` and ``g``, as (steps, batch, 2, size), and by the old one."""
-    (candidate, gate), factors = gates.chunk(2, 2), gates.new_empty(*gates.shape[:2], 2, before.shape[2])
-    torch.ops.aten.tanh_backward.grad_input(gate, candidate, grad_input=factors[:, :, 0])
-    torch.ops.aten.sigmoid_backward.grad_input(candidate - before, gate, grad_input=factors[:, :, 1])
-    return factors, 1 - gate
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
@@ -247,7 +222,7 @@ def _backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
     shapes = (*x.shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape
     pairs = zip(gradients, shapes, strict=False)
     given = [x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
-    results = _adjoint_operator(*given, hiddens, gates, memories, *arguments)
+    results = _adjoint_operator(*given, ctx.needs_input_grad[0], hiddens, gates, memories, *arguments)
     wanted = [result if needed else None for result, needed in zip(results, ctx.needs_input_grad, strict=False)]
     return *wanted, *[None] * (len(arguments) - len(wanted))
 
@@ -261,8 +236,8 @@ _operator = define(
     f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", _compute, _fake, save=_save, backward=_backward
 )
 _adjoint_operator = define(
-    "rnn_adjoint(Tensor grad_output, Tensor grad_hidden, Tensor grad_carry, Tensor hiddens, Tensor gates, "
-    f"Tensor memories, {_ARGUMENTS}) -> ({', '.join(['Tensor'] * 7)})",
+    "rnn_adjoint(Tensor grad_output, Tensor grad_hidden, Tensor grad_carry, bool x_wanted, Tensor hiddens, "
+    f"Tensor gates, Tensor memories, {_ARGUMENTS}) -> ({', '.join(['Tensor'] * 7)})",
     _compute_adjoint,
     _fake_adjoint,
 )

@@ -1,11 +1,13 @@
 """The operators of the block and the RNN, against the plain modules that define them."""
 
 import copy
+from unittest import mock
 
 import pytest
 import torch
 
 from hippo_torch import LegSBlock, LegSCell, LegSRNN
+from hippo_torch._backends.numba import cell, launch
 from hippo_torch._ops import readout, rnn
 from tests.support import STAND_IN, TRITON_DEVICES, assert_close, uneven
 
@@ -177,3 +179,47 @@ def test_the_block_at_sizes_that_fill_vectors_or_none(channels, order, kernels, 
     layer, x = LegSBlock(3, order, channels=channels, dtype=DTYPE), noise("cpu", 2, 9, 3)
     for pair in zip(results(layer, x, {}), results(plain(layer), x, {}), strict=True):
         assert_close(*pair)
+
+
+@pytest.mark.parametrize("loop", ["kernel", "torch"])
+@pytest.mark.parametrize(("method", "dtype"), [("bilinear", torch.float32), ("foh", torch.float64)], ids=str)
+@pytest.mark.parametrize(("batch", "size", "order", "channels"), [(1, 1, 1, 1), (5, 16, 8, 4), (27, 37, 3, 35)])
+def test_the_rnn_at_sizes_that_fill_vectors_and_threads_or_none(
+    monkeypatch, loop, method, dtype, batch, size, order, channels
+):
+    monkeypatch.setattr(cell, "_Cell", mock.Mock(wraps=cell._Cell))
+    monkeypatch.setattr(cell, "_MOST_BYTES", 1 << 30 if loop == "kernel" else 0)
+    monkeypatch.setattr(launch, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    layer = LegSRNN(3, size, order=order, channels=channels, method=method, dtype=dtype)
+    x, twin = torch.randn(batch, 12, 3, dtype=dtype, requires_grad=True), plain(layer).double()
+    flags = {"mask": torch.rand(batch, 12) < 0.7, "reset": torch.rand(batch, 12) < 0.2}
+    for options in {}, {"times": uneven(batch, 12), **flags}:
+        for pair in zip(results(layer, x, options), results(twin, x.double(), options), strict=True):
+            assert_close(*pair)
+    assert cell._Cell.called == (loop == "kernel")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_the_gates_are_exact_to_rounding_at_any_size(dtype):
+    sizes = torch.cat([torch.logspace(-20, 1.8, 999), torch.tensor([0, 100, 1e3, 1e30])])
+    x, layer = torch.cat([sizes, -sizes]).to(dtype).view(-1, 1, 1), LegSRNN(1, 2, dtype=dtype)
+    with torch.no_grad():
+        for parameter in layer.parameters():
+            parameter.zero_()
+        read = layer.cells[0].read  # so that the output is tanh(x) and sigmoid(x)
+        read.weight[0, 0], read.bias[2], read.bias[1], read.weight[3, 0] = 1, 1e3, 1e3, 1
+        want = torch.cat([x.double().tanh(), x.double().sigmoid()], 2)
+        torch.testing.assert_close(layer(x)[0].double(), want, rtol=4 * torch.finfo(dtype).eps, atol=1e-34)
+
+
+@pytest.mark.parametrize("kind", [LegSBlock, LegSRNN])
+def test_an_overflow_names_its_row_beside_a_nan_that_was_given(kind):
+    layer, x = LegSBlock(1, 5, channels=2) if kind is LegSBlock else LegSRNN(1, 5), torch.randn(6, 30, 1)
+    write = layer.write if kind is LegSBlock else layer.cells[0].write
+    write.weight.data.fill_(1)
+    x[0, 2] = torch.nan
+    assert call(layer, x)[0].isnan().any(2).any(1).tolist() == [True] + [False] * 5
+    x[4, :20], x[4, 20:] = 3e38, -3e38
+    with pytest.raises(OverflowError, match="in row 4 of the batch"):
+        layer(x)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._backends.base import Backend, Plan, working_dtype
-from hippo_torch._backends.numba import jit, launch
+from hippo_torch._backends.numba import cell, jit, launch
 from hippo_torch._backends.numba.normalizing import normalize
 from hippo_torch._backends.numba.simd import LANES, lane_sum, load, pointer
 from hippo_torch._backends.numba.stepper import Stepper
@@ -83,4 +83,4 @@ def _prove() -> None:
 
 
 _prove()
-BACKEND = Backend("numba", check, forward, adjoint, growth_adjoint, decay, Stepper, normalize)
+BACKEND = Backend("numba", check, forward, adjoint, growth_adjoint, decay, Stepper, cell.prepare, normalize)

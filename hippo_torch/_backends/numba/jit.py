@@ -13,9 +13,9 @@ from hippo_torch import _math
 from hippo_torch._backends.base import KernelError
 
 # Kernels are handed their memory, so they need none of Numba's reference counts.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
-helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+helper: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)
+inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
 
 
 @functools.cache
@@ -25,7 +25,7 @@ def compiled(function: Any, signature: str, allocates: bool = False) -> Callable
     # depends on all the sources keeps it from running a kernel whose helpers have changed.
     named = types.FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__qualname__}_{_fingerprint()}"
-    options = _OPTIONS | {"nogil": True, "_nrt": allocates}
+    options = OPTIONS | {"nogil": True, "_nrt": allocates}
     try:
         try:
             dispatcher = _cached(named, signature, options)

@@ -84,6 +84,17 @@ def moved(_: Any, source: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def address(_: Any, array: Any) -> Any:
+    """Where an array starts, as an integer."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.ptrtoint(data, context.get_value_type(types.intp))
+
+    return types.intp(array), emit
+
+
+@intrinsic
 def pointer_at(_: Any, address: Any, like: Any) -> Any:
     """A pointer, from an address, to numbers of the dtype of the array `like`."""
 
