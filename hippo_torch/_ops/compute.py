@@ -17,7 +17,7 @@ from hippo_torch._backends.dense import summed
 from hippo_torch._backends.products import kept_bits
 from hippo_torch._math.schemes import SCHEMES
 from hippo_torch._ops import overflow, routing
-from hippo_torch._ops.library import autocasting
+from hippo_torch._ops.library import autocasting, without_autocast
 from hippo_torch._runtime import buffers, transfer
 
 
@@ -42,17 +42,18 @@ class Settings(NamedTuple):
         return Plan(SCHEMES[self.method], self.order, length, carried, self.seen, irregular)
 
 
+@without_autocast
 def forward(
-    x: Tensor, carry: Tensor | None, growth: Tensor | None, settings: Settings, all_states: bool
+    x: Tensor, carry: Tensor | None, growth: Tensor | None, settings: Settings, all_states: bool, first_row: int = 0
 ) -> tuple[Tensor, ...]:
-    """The states, and the carry after them."""
+    """The states, and the carry after them. An error counts rows from `first_row`."""
 
     def run(backend: Backend, plan: Plan, x: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor]:
         result = buffers.empty((*x.shape, settings.order if all_states else 0), x)
         samples, states = settings.swap(x), settings.swap(result) if all_states else None
         final = backend.forward(plan, samples, carry, states)
-        if x.is_cpu:
-            overflow.check(plan, backend, samples, carry, states, final)
+        if x.is_cpu and not overflow.finite(plan, backend, samples, carry, states, final):
+            overflow.blame(plan, samples, carry, states, final, first_row)
         return result, final
 
     if not x.numel():
@@ -61,6 +62,7 @@ def forward(
     return _serve(run, settings, plan, "all" if all_states else "last", x, carry)
 
 
+@without_autocast
 def adjoint(
     grad_states: Tensor, grad_carry: Tensor | None, growth: Tensor | None, settings: Settings, carry_wanted: bool
 ) -> tuple[Tensor, ...]:
@@ -79,6 +81,7 @@ def adjoint(
     return _serve(run, settings, plan, "all" if grad_states.shape[3] else "last", grad_states, grad_carry)
 
 
+@without_autocast
 def growth_adjoint(
     x: Tensor, carry: Tensor | None, growth: Tensor, grad_states: Tensor, grad_carry: Tensor | None, settings: Settings
 ) -> tuple[Tensor, ...]:
@@ -126,9 +129,6 @@ def _serve(
 ) -> tuple[Tensor, ...]:
     """``run(backend, plan, *tensors)`` on the path for this call, of which `tensors` opens with the signal."""
     signal, device = tensors[0], tensors[0].device
-    if autocasting(device):
-        with torch.autocast(device.type, enabled=False):
-            return _serve(run, settings, plan, wanted, *tensors)
     batch, channels, _ = settings.carry_shape(signal)
     path = routing.route(routing.describe(settings.backend, plan, signal, batch * channels, wanted))
     if path.rebuilds:

@@ -10,15 +10,10 @@ from hippo_torch._backends.base import Backend, Plan
 from hippo_torch._math.schemes import RESET
 
 
-def check(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor) -> None:
-    """Raise OverflowError if finite input gave a result that is not."""
-    if np.isfinite(final.numpy(force=True)).all() and not _passed(plan, backend, x, carry, states, final):
-        return
-    blame(plan, x, carry, states, final)
-
-
-def blame(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor) -> None:
-    """The same, for a result that is known not to be finite."""
+def blame(
+    plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor, first_row: int = 0
+) -> None:
+    """For a result that is not finite: raise OverflowError if its input was."""
     # Whatever a NaN or an infinity was given to is spoiled until the next reset, and is no overflow.
     places = torch.arange(plan.length, device="cpu").view(1, -1, 1)
     opened = torch.where(torch.from_numpy(plan.growth() == RESET).unsqueeze(2), places, -1).cummax(1).values
@@ -32,35 +27,35 @@ def blame(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None, fi
     if overflowed.any():
         raise OverflowError(
             f"method {plan.scheme.name!r} overflowed {x.dtype} on finite input, "
-            f"in row {int(overflowed.nonzero()[0, 0])} of the batch; "
+            f"in row {first_row + int(overflowed.nonzero()[0, 0])} of the batch; "
             "scale the input down, use a wider dtype, or use method='foh', which is stable at any spacing"
         )
 
 
-def _passed(
-    plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor
-) -> bool:
-    """Whether an overflow is in the `states`, although none reached the `final` carry."""
-    if states is None:
+def finite(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor) -> bool:
+    """Whether a result is finite. It reads the `states` only where an overflow there might not reach `final`."""
+    if not np.isfinite(final.numpy(force=True)).all():
         return False
+    if states is None:
+        return True
     if states.dtype != final.dtype or (backend.name == "dense" and plan.scheme.rule):
         suspect = states  # narrower than the carry, or made apart from it
     elif not plan.scheme.rule:
         # A projection is no larger than what it was given, so modest input spares the look.
         if not (_huge(x) or _huge(carry)):
-            return False
+            return True
         suspect = states
     elif plan.seen is None and plan.resets():
         # A kernel's overflow stays in its carry until a reset. It takes a large step or large input.
         growth = plan.growth()
         large_steps = plan.scheme.explicit or np.count_nonzero(growth > 1) > np.count_nonzero(growth == np.inf)
         if not (large_steps or _huge(x) or _huge(carry)):
-            return False
+            return True
         rows, steps = np.divmod(np.flatnonzero(growth == RESET), plan.length)
-        return not np.isfinite(states.numpy(force=True)[rows if plan.rows > 1 else slice(None), steps - 1]).all()
+        return bool(np.isfinite(states.numpy(force=True)[rows if plan.rows > 1 else slice(None), steps - 1]).all())
     else:
-        return False
-    return not all(map(math.isfinite, _extremes(suspect)))
+        return True
+    return all(map(math.isfinite, _extremes(suspect)))
 
 
 def _huge(tensor: Tensor | None) -> bool:

@@ -17,10 +17,11 @@ from hippo_torch._ops import compute, holes, recurrence
 from hippo_torch._ops.compute import Settings
 from hippo_torch._ops.fused import Weights, by_definition, needs_definition
 from hippo_torch._ops.library import define, without_autocast
+from hippo_torch._runtime import buffers
 
 _FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
 
-_CHUNK_ON_CPU = 1 << 21  # coefficients at a time
+_CHUNK_ON_CPU = 1 << 22  # coefficients at a time
 _CHUNK_ON_DEVICE = 1 << 26  # there, launches cost more than memory traffic
 _FEWEST_SEQUENCES = 16  # fewer would leave a kernel's lanes or threads idle
 _SHORTEST_CHUNK = 64  # backward holds a carry for each
@@ -95,9 +96,10 @@ def _compute(*arguments: Any) -> tuple[Tensor, Tensor]:
     for rows in groups:
         carry = None if call.carry is None else call.carry[rows]
         for steps in stretches:
-            c, carry = compute.forward(written[rows, steps], carry, *call.clock(rows, steps), True)
+            c, carry = compute.forward(written[rows, steps], carry, *call.clock(rows, steps), True, rows.start)
             _normalize(c)
             result[rows, steps] = linear(c.flatten(2).to(result.dtype), call.weights.read, call.weights.read_bias)
+            del c  # so that the next chunk can have its memory
         final[rows] = 0 if carry is None else carry
     return result, final
 
@@ -122,18 +124,17 @@ def _compute_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *argu
         grad_carry = grad_final[rows]
         for steps in reversed(stretches):
             samples, carry, (growth, settings) = written[rows, steps], carries.pop(), call.clock(rows, steps)
-            c, given = (
-                compute.forward(samples, carry, growth, settings, True)[0],
-                grad_result[rows, steps].flatten(0, 1),
-            )
-            scale = _normalize(c)
+            c = compute.forward(samples, carry, growth, settings, True)[0]
+            scale, given = _normalize(c), grad_result[rows, steps].flatten(0, 1)
             grad_read += given.T @ c.view(len(given), -1).to(read.dtype)
-            grad_c = _normalize_adjoint((given @ read).to(c.dtype).view_as(c), c, scale)
+            grad_c = torch.mm(given, read, out=buffers.empty((len(given), read.shape[1]), read))
+            grad_c = _normalize_adjoint(grad_c.to(c.dtype).view_as(c), c, scale)
             if timed and growth is not None:
                 results = compute.growth_adjoint(samples, carry, growth, grad_c, grad_carry, settings)
                 grad_written[rows, steps], grad_carry, grad_growth[rows, steps] = results
             else:
                 grad_written[rows, steps], grad_carry = compute.adjoint(grad_c, grad_carry, growth, settings, True)
+            del c, grad_c
         grad_first[rows] = grad_carry
     return holes.fill_adjoint(grad_written, grad_first, call.source).contiguous(), grad_read, grad_first, grad_growth
 

@@ -226,33 +226,49 @@ def prefetch(_: Any, source: Any, offset: Any) -> Any:
     return types.none(source, types.intp), emit
 
 
+def _transposed(context: Any, builder: Any, signature: Any, rows: Sequence[Any]) -> Any:
+    # Each round pairs rows and interleaves them in runs of 1, 2 and then 4 lanes.
+    for pairs, lanes, upper in (
+        ([(0, 1), (2, 3), (4, 5), (6, 7)], (0, 8, 1, 9, 4, 12, 5, 13), 2),
+        ([(0, 2), (1, 3), (4, 6), (5, 7)], (0, 1, 8, 9, 4, 5, 12, 13), 2),
+        ([(0, 4), (1, 5), (2, 6), (3, 7)], (0, 1, 2, 3, 8, 9, 10, 11), 4),
+    ):
+        rows = [
+            _shuffle(builder, rows[first], rows[second], [lane + shift for lane in lanes])
+            for first, second in pairs
+            for shift in (0, upper)
+        ]
+    return context.make_tuple(builder, signature.return_type, [*rows[::2], *rows[1::2]])
+
+
 @intrinsic
 def load_columns(_: Any, sources: Any, offset: Any, stride: Any) -> Any:
     """The columns of a `BLOCK`-sided square with rows `stride` apart, summed over a tuple of `sources`."""
     column = Vector(sources[0].dtype, BLOCK)
-    # Each round pairs rows and interleaves them in runs of 1, 2 and then 4 lanes.
-    rounds = [
-        ([(0, 1), (2, 3), (4, 5), (6, 7)], (0, 8, 1, 9, 4, 12, 5, 13), 2),
-        ([(0, 2), (1, 3), (4, 6), (5, 7)], (0, 1, 8, 9, 4, 5, 12, 13), 2),
-        ([(0, 4), (1, 5), (2, 6), (3, 7)], (0, 1, 2, 3, 8, 9, 10, 11), 4),
-    ]
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         starts, (offset, stride) = cgutils.unpack_tuple(builder, arguments[0]), arguments[1:]
-        values = []
+        rows = []
         for row in range(BLOCK):
             at = builder.add(offset, builder.mul(stride, stride.type(row)))
             terms = [builder.load(_vector_at(context, builder, (start, at), column), align=1) for start in starts]
-            values.append(functools.reduce(builder.fadd, terms))
-        for pairs, lanes, upper in rounds:
-            values = [
-                _shuffle(builder, values[first], values[second], [lane + shift for lane in lanes])
-                for first, second in pairs
-                for shift in (0, upper)
-            ]
-        return context.make_tuple(builder, signature.return_type, values[::2] + values[1::2])
+            rows.append(functools.reduce(builder.fadd, terms))
+        return _transposed(context, builder, signature, rows)
 
     return types.UniTuple(column, BLOCK)(sources, types.intp, types.intp), emit
+
+
+@intrinsic
+def gather_columns(_: Any, source: Any, offsets: Any) -> Any:
+    """The same for a square with rows at the `BLOCK` offsets that a pointer leads to."""
+    column = Vector(source.dtype, BLOCK)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = [builder.load(builder.gep(arguments[1], [_INT(row)])) for row in range(BLOCK)]
+        rows = [builder.load(_vector_at(context, builder, (arguments[0], at), column), align=1) for at in places]
+        return _transposed(context, builder, signature, rows)
+
+    return types.UniTuple(column, BLOCK)(source, offsets), emit
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:

@@ -14,6 +14,7 @@ from hippo_torch._backends.numba.jit import helper, inlined
 from hippo_torch._backends.numba.simd import (
     BLOCK,
     LANES,
+    gather_columns,
     load,
     load_block,
     load_columns,
@@ -175,19 +176,32 @@ def _write(planes: Any, target: Any, offsets: Any, counts: Any, depth: int, ahea
 def _add(plane: Any, source: Any, offsets: Any, counts: Any, depth: int, ahead: int, stride: int, square: Any) -> None:
     """The way back from `_write`: add to each lane from a source whose values are `stride` apart."""
     for group in range(0, LANES, BLOCK):
+        fewest = depth if stride == 1 else 0
+        for lane in range(group, group + BLOCK):
+            fewest = min(fewest, counts[lane])
         for i in range(0, depth, BLOCK):
-            for j in range(BLOCK):
-                at, count = offsets[group + j] + i * stride, counts[group + j] - i
-                if count >= BLOCK and stride == 1:
-                    store(square, j * BLOCK, load_block(source, at))
-                    prefetch(source, at + ahead)
-                elif count >= BLOCK and stride == 0:
-                    store(square, j * BLOCK, load_repeated(source, at))
-                else:
-                    store(square, j * BLOCK, load_repeated(square, BLOCK * BLOCK))  # a zero
-                    for n in range(min(count, BLOCK)):
-                        square[j * BLOCK + n] = source[at + n * stride]
-            columns = load_columns((square,), 0, BLOCK)
+            if i + BLOCK <= fewest:
+                columns = gather_columns(moved(source, i), moved(offsets, group))
+                for lane in range(group, group + BLOCK):
+                    prefetch(source, offsets[lane] + i + ahead)
+            else:
+                for j in range(BLOCK):
+                    at = offsets[group + j] + i * stride
+                    _fill_row(square, j, moved(source, at), counts[group + j] - i, stride, ahead)
+                columns = load_columns((square,), 0, BLOCK)
             for j in range(BLOCK):
                 at = (i + j) * LANES + group
                 store(plane, at, load_block(plane, at) + columns[j])
+
+
+@inlined
+def _fill_row(square: Any, row: int, source: Any, count: int, stride: int, ahead: int) -> None:
+    if count >= BLOCK and stride == 1:
+        store(square, row * BLOCK, load_block(source, 0))
+        prefetch(source, ahead)
+    elif count >= BLOCK and stride == 0:
+        store(square, row * BLOCK, load_repeated(source, 0))
+    else:
+        store(square, row * BLOCK, load_repeated(square, BLOCK * BLOCK))  # a zero
+        for n in range(min(count, BLOCK)):
+            square[row * BLOCK + n] = source[n * stride]
