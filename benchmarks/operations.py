@@ -32,7 +32,7 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.ops.hippo_torch.recurrence.default:
             with self:
-                return recurrence._compute(*args, **(kwargs or {}))
+                return recurrence._compute(recurrence._Arguments(*args))
         result = func(*args, **(kwargs or {}))
         if not func.is_view and func.overloadpacket.__name__ not in _FREE:
             self.launches.append(func.overloadpacket.__name__)

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch._backends.base import working_dtype
-from hippo_torch._backends.carry import Carry, with_precision
+from hippo_torch._backends.carry import Carry, converted
 from hippo_torch._calls import checks, stamps
 from hippo_torch._calls import clock as clocks
 from hippo_torch._calls.checks import Layout, Rows
@@ -48,14 +47,8 @@ class LegSState:
 
     def to(self, *args: Any, **kwargs: Any) -> "LegSState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
-        target = self._carry.new_empty(0).to(*args, **kwargs)
-        if not target.is_floating_point():
-            raise TypeError(f"a LegSState needs a real floating-point dtype, but got {target.dtype}")
-        dtype = working_dtype(target.dtype)
-        # Narrow before moving and widen after, since one of the devices may lack float64.
-        carry = with_precision(self._carry, dtype) if dtype == torch.float32 else self._carry
-        slope = None if self._slope is None else self._slope.to(target.device, dtype)
-        return LegSState(self._method, with_precision(carry.to(target.device), dtype), self._clock, slope)
+        carry = converted(self._carry, "LegSState", *args, **kwargs)
+        return LegSState(self._method, carry, self._clock, None if self._slope is None else self._slope.to(carry))
 
     def select(self, rows: Rows) -> "LegSState":
         """Rows of the batch, by slice, boolean mask or indices, which may repeat. One index gives a batch of one."""
@@ -133,21 +126,15 @@ def resume(state: Any, memory: Memory, layout: Layout, like: Tensor, timing: Tim
         return Stream()
     if not isinstance(state, LegSState):
         raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(state).__name__}")
-    carry, clock, shape = state._carry, state._clock.in_rows(), layout.shape
+    carry, clock = state._carry, state._clock.in_rows()
     if state._method != memory.scheme.name:
         raise ValueError(f"state comes from method {state._method!r}, but this call uses {memory.scheme.name!r}")
     if carry.shape[-1] != 2 * memory.order + 1:
         raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {memory.order}")
-    if carry.shape[:-1] != shape:
-        raise ValueError(
-            f"state has batch shape {tuple(carry.shape[:-1])}, but x has {shape}; pick rows with state.select(rows)"
-        )
-    if carry.device != like.device:
-        raise ValueError(f"state is on {carry.device}, but x is on {like.device}; use state.to(x.device)")
+    carry = checks.carry(carry, layout, like)
     clocks.check_continues(clock, timing)
     if clock.counts is not None and torch.compiler.is_exporting():
         clock = clock._replace(seen=None)  # it would become a constant of the program
-    carry = with_precision(carry, working_dtype(like.dtype)).reshape(layout.batch, layout.channels, carry.shape[-1])
     return Stream(carry, clock, None if state._slope is None else state._slope.reshape(layout.batch, layout.channels))
 
 

@@ -3,7 +3,6 @@
 import functools
 import importlib
 import importlib.util
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from hippo_torch._backends import proof
 from hippo_torch._backends.base import Backend, KernelError
 from hippo_torch._math.schemes import Scheme
 from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
+from hippo_torch._runtime.notices import warn
 from hippo_torch._runtime.transfer import capturing
 
 NAMES = ("auto", "dense", "numba", "triton")
@@ -74,7 +74,7 @@ def give_up(error: KernelError, device: torch.device) -> bool:
     if key in _proved and _proved[key] is None:
         return False
     _proved[key] = None
-    warnings.warn(f"hippo_torch is using {_WITHOUT[error.backend]}: {error}", RuntimeWarning, stacklevel=2)
+    warn(f"hippo_torch is using {_WITHOUT[error.backend]}: {error}")
     return True
 
 

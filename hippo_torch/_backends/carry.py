@@ -1,6 +1,6 @@
 """The carry: all that one sample hands to the next, as (..., 2 order + 1) numbers in float32 or float64."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,13 +30,17 @@ def zero_carry(x: Tensor, order: int) -> Tensor:
     return x.new_zeros(x.shape[0], x.shape[2], 2 * order + 1, dtype=working_dtype(x.dtype))
 
 
-def advanced(carry: Tensor, change: Tensor, sample: Tensor) -> Tensor:
-    """`carry` with `change` added to its coefficients by an error-free sum, and a new last sample."""
-    before, low, _ = Carry.of(carry)
-    rest = low + change
+def two_sum(before: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    """Knuth's error-free sum: the rounded one, and what that leaves out."""
     after = before + rest
     moved = after - before
-    return Carry(after, (before - (after - moved)) + (rest - moved), sample).joined()
+    return after, (before - (after - moved)) + (rest - moved)
+
+
+def advanced(carry: Tensor, change: Tensor, sample: Tensor) -> Tensor:
+    """`carry` with `change` added to its coefficients, and a new last sample."""
+    before, low, _ = Carry.of(carry)
+    return Carry(*two_sum(before, low + change), sample).joined()
 
 
 def carry_gradient(coefficients: Tensor, sample: Tensor) -> Tensor:
@@ -45,10 +49,24 @@ def carry_gradient(coefficients: Tensor, sample: Tensor) -> Tensor:
 
 
 def with_precision(carry: Tensor, dtype: torch.dtype) -> Tensor:
-    """`carry` in `dtype`, with what the coefficients lose or gain moved to or from their remainder."""
+    """`carry` in `dtype`, with what the coefficients lose or gain moved to or from their remainder.
+
+    This and `converted` also serve the time-invariant memories, whose carry has no last sample.
+    """
     if carry.dtype == dtype:
         return carry
-    parts = Carry.of(carry)
-    exact = parts.high.double() + parts.low.double()
+    order = carry.shape[-1] // 2
+    exact = carry[..., :order].double() + carry[..., order : 2 * order].double()
     high = exact.to(dtype)
-    return Carry(high, (exact - high).detach().to(dtype), parts.last.to(dtype)).joined()
+    return torch.cat([high, (exact - high).detach().to(dtype), carry[..., 2 * order :].to(dtype)], -1)
+
+
+def converted(carry: Tensor, owner: str, *args: Any, **kwargs: Any) -> Tensor:
+    """`carry` as `Tensor.to` would give it, but never below float32."""
+    target = carry.new_empty(0).to(*args, **kwargs)
+    if not target.is_floating_point():
+        raise TypeError(f"a {owner} needs a real floating-point dtype, but got {target.dtype}")
+    dtype = working_dtype(target.dtype)
+    # Narrow before moving and widen after, since one of the devices may lack float64.
+    narrowed = with_precision(carry, dtype) if dtype == torch.float32 else carry
+    return with_precision(narrowed.to(target.device), dtype)

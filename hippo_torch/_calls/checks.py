@@ -3,7 +3,6 @@
 import math
 import numbers
 import operator
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,9 +12,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch import _backends as backends
+from hippo_torch._backends.base import working_dtype
+from hippo_torch._backends.carry import with_precision
 from hippo_torch._backends.dense import summed
 from hippo_torch._math import quadrature
 from hippo_torch._math.schemes import SCHEMES, Scheme
+from hippo_torch._runtime.notices import warn
+from hippo_torch._runtime.transfer import to_device
 
 MAX_ORDER = 4096
 
@@ -85,11 +88,9 @@ def scheme(method: Any, order: int, backend: Any = "auto") -> Scheme:
     found = SCHEMES[method]
     backends.check_scheme(backend, found)
     if found.explicit and order > _QUIET_EXPLICIT_ORDER and not torch.compiler.is_compiling():
-        warnings.warn(
+        warn(
             f"{method} at order {order} can grow to about 1e{_early_growth(order):.0f} times its input over the "
-            "first steps, and loses that much precision; prefer method='bilinear'",
-            RuntimeWarning,
-            stacklevel=3,
+            "first steps, and loses that much precision; prefer method='bilinear'"
         )
     return found
 
@@ -173,6 +174,18 @@ def joinable(states: Iterable[Any], kind: type, traits: Callable[[Any], dict[str
     return given
 
 
+def carry(given: Tensor, layout: Layout, like: Tensor) -> Tensor:
+    """A state's carry, for samples `like`: as (batch, channels, -1) in their working precision."""
+    if given.shape[:-1] != layout.shape:
+        raise ValueError(
+            f"state has batch shape {tuple(given.shape[:-1])}, but x has {layout.shape}; "
+            "pick rows with state.select(rows)"
+        )
+    if given.device != like.device:
+        raise ValueError(f"state is on {given.device}, but x is on {like.device}; use state.to(x.device)")
+    return with_precision(given, working_dtype(like.dtype)).reshape(layout.batch, layout.channels, given.shape[-1])
+
+
 def carry_traits(carry: Tensor) -> dict[str, Any]:
     """What the carries of states must share to be joined, but for their last axis."""
     if carry.ndim == 1:
@@ -236,6 +249,15 @@ def lengths(value: Values, layout: Layout) -> Tensor:
     if counts.ndim > 1 or counts.numel() != batch:
         raise ValueError(f"lengths must have shape ({batch},), one for each sequence, but got {tuple(counts.shape)}")
     return counts.long().reshape(batch)
+
+
+def real_positions(mask: Tensor | None, lengths: Tensor | None, length: int, device: torch.device) -> Tensor | None:
+    """What `mask` and `lengths` have returned, as one mask on `device`; None if neither was given."""
+    real = None if mask is None else to_device(mask.bool(), device)
+    if lengths is None:
+        return real
+    within = torch.arange(length, device=device) < to_device(lengths, device)[:, None]
+    return within if real is None else real & within
 
 
 def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -151,14 +151,19 @@ def advance(clock: Clock, timing: Timing, length: int, scheme: Scheme, order: in
     seen = None if timing.uneven else clock.seen
     if seen is not None and not timing.holes:
         return Ticks(seen, None, None, None, Clock(seen + length))
-    warns = bool(scheme.rule) and timing.rates is None
+    long = long_growth(scheme, order) if timing.rates is None else 0.0
     line = timeline.advance(
         timeline.Inputs(*timing.tensors(), clock.counted().detach(), clock.span, clock.elapsed),
-        timeline.Options(length, timing.where, timing.kind != stamps.NUMBERS, warns * _LONG_GROWTH_BY_ORDER / order),
+        timeline.Options(length, timing.where, timing.kind != stamps.NUMBERS, long),
     )
     span, elapsed = line.span if timing.kind else None, None if timing.rates is None else line.elapsed
     after = Clock(None, line.counts, span, elapsed, timing.kind)
     return Ticks(seen, line.growth, line.source if timing.holes else None, line.first_step, after)
+
+
+def long_growth(scheme: Scheme, order: int) -> float:
+    """As in `Options`."""
+    return _LONG_GROWTH_BY_ORDER / order if scheme.rule else 0.0
 
 
 def check_whole(timing: Timing, length: int) -> None:

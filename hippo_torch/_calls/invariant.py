@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hippo_torch._backends.invariant.jumps import Flags
 from hippo_torch._calls import checks, onnx
 from hippo_torch._calls.checks import Layout, Values
 from hippo_torch._math import invariant
@@ -102,8 +103,7 @@ def run(
         pending = None
 
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
-    settings = ops.Settings(*system, layout.time_first, complete, False)
-    states, carry = ops.recurrence(samples, carry, real, restart, settings)
+    states, carry = ops.forward(system, samples, carry, Flags(real, restart), layout.time_first, complete)
     if complete:
         return states.view(*x.shape, system.order), carry, pending
     last = carry[..., : system.order].to(x.dtype, memory_format=torch.contiguous_format, copy=True)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch import _backends as backends
@@ -18,9 +19,16 @@ from hippo_torch._calls import checks, stamps
 from hippo_torch._calls import clock as clocks
 from hippo_torch._calls.clock import Clock
 from hippo_torch._math.schemes import SCHEMES, Array
-from hippo_torch._ops import recurrence, routing
+from hippo_torch._ops import recurrence, routing, ticking
 from hippo_torch._ops.compute import Settings
+from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import observed, plain
+
+Ticked = tuple[Array, Clock]  # the step's growth, and the clock after it
+
+_STAMP_TYPES = torch.float64, torch.float32, torch.int64
+_EPSILONS = {np.dtype("f8"): 2.0**-52, np.dtype("f4"): 2.0**-23, np.dtype("i8"): 0.0}
+_NO_SPAN = np.zeros((1, 2), np.int64)
 
 
 class _Kernel(NamedTuple):
@@ -28,6 +36,7 @@ class _Kernel(NamedTuple):
     settings: Settings
     layout: checks.Layout
     like_c: Tensor  # `empty_like` is the quickest way to a new tensor
+    long_growth: float
 
 
 def quick_step(
@@ -39,8 +48,10 @@ def quick_step(
     kernel = _kernel(backend, method, order, x.dtype, x.shape, carry.shape)
     if kernel is None:
         return None
-    ticked = _tick_evenly(clock, reset, x) if time is None else None
-    ticked = ticked or _tick(clock, time, reset, kernel)
+    if time is None and clock.seen is not None and clock.seen > 1 and (reset is None or _none_set(reset, x)):
+        ticked: Ticked | None = np.array((1.0 / (clock.seen - 1),)), Clock(clock.seen + 1)
+    else:
+        ticked = _tick_plainly(clock, time, reset, x, kernel) or _tick(clock, time, reset, kernel)
     if ticked is None:
         return None
     growth, clock = ticked
@@ -51,22 +62,48 @@ def quick_step(
     return (c, carry, clock) if finite else None  # the general call tells an overflow from a NaN that was given
 
 
-def _tick_evenly(clock: Clock, reset: Any, x: Tensor) -> tuple[Array, Clock] | None:
-    """The growth and the next clock, if every stream is evenly spaced, past step 0, and goes on."""
-    if reset is not None:
-        flags = type(reset) is Tensor and reset.is_cpu and reset.shape == x.shape[:1]
-        if not flags or reset.any():
-            return None
-    if clock.seen is not None:
-        return (np.array((1.0 / (clock.seen - 1),)), Clock(clock.seen + 1)) if clock.seen > 1 else None
-    counts = clock.counted().numpy(force=True).astype(np.float64, copy=False)
-    if clock.kind or clock.elapsed is not None or counts.ndim != 1 or counts.min() <= 1:
+def _flags(reset: Any, x: Tensor) -> bool:
+    return plain(reset) and reset.dtype is torch.bool and reset.is_cpu and reset.shape == x.shape[:1]
+
+
+def _none_set(reset: Any, x: Tensor) -> bool:
+    return _flags(reset, x) and not reset.any()
+
+
+def _tick_plainly(clock: Clock, time: Any, reset: Any, x: Tensor, kernel: _Kernel) -> Ticked | None:
+    """The step of a stream under way, with arguments that need no conversion; None for any other."""
+    if clock.counts is None or clock.counts.ndim != 1 or clock.elapsed is not None or clock.seen is not None:
         return None
-    return 1.0 / (counts - 1), Clock(None, torch.from_numpy(counts + 1.0))
+    if clock.kind != ("" if time is None else stamps.NUMBERS) or not (reset is None or _flags(reset, x)):
+        return None
+    stamp, span, epsilon = None, _NO_SPAN, 0.0
+    if time is not None:
+        stamp = _number(time, x)
+        if stamp is None or clock.span is None or clock.span.requires_grad:
+            return None
+        span, epsilon = clock.span.numpy(), _EPSILONS[stamp.dtype]
+        if span.dtype != (np.float64 if epsilon else np.int64):
+            return None
+    flags, counts = None if reset is None else transfer.array(reset), clock.counts.numpy(force=True)
+    found = ticking.one_sample(stamp, flags, counts, span, epsilon, kernel.long_growth or np.inf)
+    if found is None:
+        return None
+    return found[0], Clock(None, found[1], None if time is None else found[2], None, clock.kind)
 
 
-def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> tuple[Array, Clock] | None:
-    """The same for any step; None at the start of an even stream, or if the growth needs a gradient."""
+def _number(time: Any, x: Tensor) -> NDArray[Any] | None:
+    """`time` as an array, if it is a plain number or a tensor of them that fits `x`."""
+    if isinstance(time, (float, int)):
+        stamp = np.array(time)
+    elif plain(time) and time.dtype in _STAMP_TYPES and time.is_cpu and not time.requires_grad:
+        stamp = transfer.array(time)
+    else:
+        return None
+    return stamp if stamp.dtype in _EPSILONS and stamp.shape in ((), x.shape[:1]) else None
+
+
+def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> Ticked | None:
+    """Any step; None at the start of an even stream, or if the growth needs a gradient."""
     scheme, batch, clock = SCHEMES[kernel.settings.method], kernel.layout.shape[:1], clock.in_rows()
     times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
     timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
@@ -97,7 +134,8 @@ def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: to
         backends.give_up(error, host)
         return None
     like_c = torch.empty((*shape, order), dtype=dtype, device=host)
-    return _Kernel(stepper, Settings(None, order, method, backend, False), layout, like_c)
+    settings = Settings(None, order, method, backend, False)
+    return _Kernel(stepper, settings, layout, like_c, clocks.long_growth(call.scheme, order))
 
 
 def _forward(x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> tuple[Tensor, Tensor, bool]:
@@ -114,7 +152,7 @@ class _Step(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_c: Tensor, grad_after: Tensor, _: None) -> Any:
-        stepper, settings, layout, _like = ctx.kernel
+        stepper, settings, layout, *_rest = ctx.kernel
         if not torch.is_grad_enabled() and not observed() and plain(grad_c) and plain(grad_after):
             grad_c, grad_after = grad_c.contiguous(), grad_after.contiguous()
             grad_x, grad_before = grad_c.new_empty(layout.shape), torch.empty_like(grad_after)

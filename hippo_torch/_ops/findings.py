@@ -1,6 +1,5 @@
 """The checks on a clock that depend on its numbers, and what they tell the user."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from hippo_torch._math import clock
 from hippo_torch._runtime import transfer
+from hippo_torch._runtime.notices import warn
 
 _FOR_OTHER_VALUES = {
     "mask": "for packed documents pass reset (see 'Resets' in docs/usage.md); for an additive mask pass mask == 0",
@@ -76,16 +76,12 @@ def report(
         )
     # The warnings quote no values, so that Python shows each once.
     if clock.COARSE in places:
-        warnings.warn(
+        warn(
             f"times in {dtype} are too coarse for their spacing up to {names[clock.COARSE]}, so samples share stamps "
-            "and are lost; make them in float64 or int64, or count them from the first",
-            RuntimeWarning,
-            stacklevel=2,
+            "and are lost; make them in float64 or int64, or count them from the first"
         )
     if clock.LONG_STEP in places:
-        warnings.warn(
+        warn(
             f"a long step ends at {names[clock.LONG_STEP]}, after which this method may be far from the exact "
-            "projection; use method='foh', which is exact at any spacing",
-            RuntimeWarning,
-            stacklevel=2,
+            "projection; use method='foh', which is exact at any spacing"
         )

@@ -1,7 +1,6 @@
 """The one place that decides which path serves a call. docs/architecture.md has its table."""
 
 import functools
-import warnings
 from typing import Literal, NamedTuple
 
 import torch
@@ -13,6 +12,7 @@ from hippo_torch._backends.dense import chunked, summed
 from hippo_torch._math.quadrature import Sweep, decay
 from hippo_torch._math.schemes import Scheme
 from hippo_torch._runtime import cache
+from hippo_torch._runtime.notices import warn
 
 # "fresh" starts an evenly spaced stream, "padded" does so with holes, and "other" is all the rest.
 ClockKind = Literal["fresh", "padded", "other"]
@@ -80,7 +80,7 @@ def warn_of_rebuilding(over_budget: bool) -> None:
     else:
         cause, remedy = "they depend on the state, the times or the resets", "use backend='auto'"
     message = f"backend 'dense' must build its tables on every such call, since {cause}; {remedy}"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    warn(message)
 
 
 def _kernel(call: Call) -> Backend | None:

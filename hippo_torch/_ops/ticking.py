@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hippo_torch import _backends as backends
 from hippo_torch._math import clock
+from hippo_torch._math.schemes import Array
 from hippo_torch._ops import findings
 from hippo_torch._runtime import transfer
 
@@ -46,13 +47,16 @@ class Timeline(NamedTuple):
 
 
 TENSORS = len(Inputs._fields)
-_ADVANCE = (
-    "void({0}[:,:], b1[:,:], b1[:,:], f8[:,:], f8[::1], {0}[:,::1], f8[::1], f8[:,::1], i8[:,::1], f8[::1], "
-    "i8[:,::1], b1, f8, f8)"
-)
+_ADVANCE = {
+    kind: f"void({kind}8[:,:], b1[:,:], b1[:,:], f8[:,:], f8[::1], {kind}8[:,::1], f8[::1], f8[:,::1], i8[:,::1], "
+    "f8[::1], i8[:,::1], b1, f8, f8)"
+    for kind in "fi"
+}
 _ADJOINT = (
     "void({0}[:,:], f8[:,:], {0}[:], f8[:], f8[:,:], i8[:,:], f8[:,:], f8[:], f8[:,::1], f8[::1], f8[:,::1], f8[:,::1])"
 )
+_NOTHING_FOUND = np.full((4, 2), -1, np.int64)
+_NO_TIMES, _NO_FLAGS, _NO_RATES, _NO_SOURCE = (np.empty((0, 0), dtype) for dtype in ("i8", bool, "f8", "i8"))
 
 
 def common_rows(sizes: Sequence[int]) -> int:
@@ -99,17 +103,37 @@ def compute(*arguments: Any) -> Timeline:
     count, span = _own(inputs.counts, (rows,), np.float64), _own(inputs.span, (rows, 2), stamp)
     elapsed = np.maximum(count - 1, 0) if inputs.elapsed is None else _own(inputs.elapsed, (rows,), np.float64)
     growth, source, first_step = np.empty((rows, options.length)), np.empty(real.shape, np.int64), np.zeros(rows)
-    found = np.full((4, 2), -1, np.int64)
+    found = _NOTHING_FOUND.copy()
     epsilon = torch.finfo(inputs.times.dtype).eps if inputs.times is not None and _floating(inputs.times) else 0.0
     _run(
         clock.advance,
-        _ADVANCE.format(span.dtype.str[1:]),
+        _ADVANCE[span.dtype.kind],
         *(times, real, reset, rates, count, span, elapsed, growth, source, first_step, found),
         *(options.dated, epsilon, options.long_growth or np.inf),
     )
     if inputs.times is not None:
         findings.report(found, times, span, inputs.times.dtype, options.where, options.dated)
     return Timeline(*map(torch.from_numpy, (growth, source, count, span, elapsed, first_step)))
+
+
+def one_sample(
+    time: NDArray[Any] | None, reset: NDArray[np.bool_] | None, counts: Any, span: Any, epsilon: float, long: float
+) -> tuple[Array, Tensor, Tensor] | None:
+    """The growth, counts and span that `compute` gives for one real sample; None if it would have anything to say.
+
+    This is for single steps, so it takes arrays: `time` and `reset` as a step does, and `span` in 64 bits.
+    """
+    rows = common_rows([given.size for given in (counts, time, reset) if given is not None])
+    count, after, found = np.empty(rows), np.empty((rows, 2), span.dtype), _NOTHING_FOUND.copy()
+    count[:], after[:] = counts, span
+    times = _NO_TIMES if time is None else np.full((rows, 1), time.reshape(-1, 1), span.dtype)
+    flags = _NO_FLAGS if reset is None else reset.reshape(-1, 1)
+    growth = np.empty((rows, 1))
+    results = count, after, count - 1, growth, _NO_SOURCE, np.zeros(rows), found
+    _run(clock.advance, _ADVANCE[span.dtype.kind], times, _NO_FLAGS, flags, _NO_RATES, *results, False, epsilon, long)
+    if found.tobytes() != _NOTHING_FOUND.tobytes():
+        return None
+    return growth[:, 0], torch.from_numpy(count), torch.from_numpy(after)
 
 
 def _run(loop: Callable[..., None], signature: str, *arguments: Any) -> None:

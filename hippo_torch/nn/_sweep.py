@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hippo_torch._backends import HOST
 from hippo_torch._backends.base import working_dtype
-from hippo_torch._calls import clock, stamps, stream
+from hippo_torch._calls import checks, clock, stamps, stream
 from hippo_torch._calls.checks import Layout
 from hippo_torch._calls.clock import Timing
 from hippo_torch._ops import rnn
@@ -25,11 +26,7 @@ class Sweep(NamedTuple):
 
     @staticmethod
     def of(layout: Layout, timing: Timing) -> "Sweep":
-        real = None if timing.mask is None else timing.mask.bool()
-        if timing.lengths is not None:
-            within = torch.arange(layout.length, device="cpu") < timing.lengths[:, None]
-            real = within if real is None else real & within
-        return Sweep(layout, timing, real)
+        return Sweep(layout, timing, checks.real_positions(timing.mask, timing.lengths, layout.length, HOST))
 
     def mirrored(self) -> "Sweep":
         """The same, read from the end: time runs the other way, and a stream starts where it ended."""

@@ -11,9 +11,8 @@ from hippo_torch._calls.stream import Stream
 from hippo_torch._calls.tables import Device
 from hippo_torch._ops import readout
 from hippo_torch._ops.library import autocasting
-from hippo_torch._runtime.transfer import to_device
 from hippo_torch.nn import _fusing
-from hippo_torch.nn.memory import LegS
+from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.state import LegSState, resume, suspend
 
 _BOUNDED_STEPS = ("approx_bilinear", "backward_euler")
@@ -98,7 +97,8 @@ class LegSBlock(nn.Module):
         if _fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
             read, after = self._read_in_chunks(x, state, times, lengths, mask, reset)
         else:
-            result = self.memory(self.write(x), state, times, lengths, mask, return_state=return_state, reset=reset)
+            options = {"return_state": return_state, **if_given(reset=reset)}
+            result = self.memory(self.write(x), state, times, lengths, mask, **options)
             c, after = result if return_state else (result, None)
             read = self.read(readout.normalized(c))
         y = self._gated(x, read)
@@ -110,7 +110,7 @@ class LegSBlock(nn.Module):
     ) -> tuple[Tensor, LegSState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
-        c, state = self.memory.step(self.write(x), state, self._paced("time", time, x), reset)
+        c, state = self.memory.step(self.write(x), state, self._paced("time", time, x), **if_given(reset=reset))
         return self._gated(x, self.read(readout.normalized(c))), state
 
     def durations(self, x: Tensor) -> Tensor:
@@ -150,9 +150,7 @@ class LegSBlock(nn.Module):
 def _real_positions(x: Tensor, batch_first: bool, lengths: Values | None, mask: Values | None) -> Tensor | None:
     """Booleans that broadcast against `x` (batch, length, features), or None if all are real."""
     layout = checks.layout(x, batch_first)
-    real = None if mask is None else to_device(checks.mask(mask, layout).bool(), x.device)
-    if lengths is not None:
-        counts = to_device(checks.lengths(lengths, layout), x.device)
-        within = torch.arange(layout.length, device=x.device) < counts[:, None]
-        real = within if real is None else real & within
+    flags = None if mask is None else checks.mask(mask, layout)
+    counts = None if lengths is None else checks.lengths(lengths, layout)
+    real = checks.real_positions(flags, counts, layout.length, x.device)
     return None if real is None else layout.swap(real).unsqueeze(2)

@@ -9,7 +9,7 @@ from hippo_torch._calls import checks
 from hippo_torch._calls.checks import Values
 from hippo_torch._calls.tables import Device
 from hippo_torch._runtime import transfer
-from hippo_torch.nn.memory import LegS
+from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
 from hippo_torch.state import LegSState
 
@@ -80,7 +80,7 @@ class LegSCell(nn.Module):
 
         written = self.write(torch.cat([x, hidden], 1))
         if mask is None:
-            c, memory = self.memory.step(written, memory, time, reset)
+            c, memory = self.memory.step(written, memory, time, **if_given(reset=reset))
         else:
             c, memory = self.memory._general_step(written, memory, time, reset, mask)
         candidate, gate = self.read(torch.cat([x, c.flatten(1)], 1)).to(hidden.dtype).chunk(2, 1)

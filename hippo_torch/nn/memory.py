@@ -117,3 +117,8 @@ class LegS(nn.Module):
             f"{self.order}, {self.method!r}, batch_first={self.batch_first}, "
             f"return_sequences={self.return_sequences}, backend={self.backend!r}"
         )
+
+
+def if_given(**options: Any) -> dict[str, Any]:
+    """The `options` that are not None, for a submodule whose class may be a user's, and not know them."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch._backends.base import working_dtype
+from hippo_torch._backends.carry import converted
 from hippo_torch._calls import checks
 from hippo_torch._calls.checks import Rows
 from hippo_torch._runtime.torch_private import pytree
@@ -40,14 +40,8 @@ class WindowState:
 
     def to(self, *args: Any, **kwargs: Any) -> "WindowState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
-        target = self._carry.new_empty(0).to(*args, **kwargs)
-        if not target.is_floating_point():
-            raise TypeError(f"a WindowState needs a real floating-point dtype, but got {target.dtype}")
-        dtype = working_dtype(target.dtype)
-        # Narrow before moving and widen after, since one of the devices may lack float64.
-        carry = with_precision(self._carry, dtype) if dtype == torch.float32 else self._carry
-        carry = with_precision(carry.to(target.device), dtype)
-        return WindowState(self._memory, carry, self._pending.to(target.device))
+        carry = converted(self._carry, "WindowState", *args, **kwargs)
+        return WindowState(self._memory, carry, self._pending.to(carry.device))
 
     def select(self, rows: Rows) -> "WindowState":
         """Pick or repeat rows of the batch, by slice, indices or boolean mask. A single index gives a batch of one."""
@@ -83,16 +77,6 @@ class WindowState:
                 f"{FORMAT_VERSION}; upgrade hippo-torch"
             )
         self._memory, self._carry, self._pending = saved["memory"], saved["carry"], saved["pending"]
-
-
-def with_precision(carry: Tensor, dtype: torch.dtype) -> Tensor:
-    """`carry` in `dtype`, with what the coefficients lose or gain moved to or from their remainder."""
-    if carry.dtype == dtype:
-        return carry
-    high, low = carry.double().chunk(2, -1)
-    exact = high + low
-    rounded = exact.to(dtype)
-    return torch.cat([rounded, (exact - rounded).detach().to(dtype)], -1)
 
 
 def _flatten(state: WindowState) -> tuple[list[Any], str]:

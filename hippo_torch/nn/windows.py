@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._backends.base import working_dtype
 from hippo_torch._calls import checks, invariant, recall
 from hippo_torch._calls.checks import Layout, Values
 from hippo_torch._calls.reconstruction import reconstruct
 from hippo_torch._math import bases
 from hippo_torch._math.invariant import System
-from hippo_torch.nn.window_state import WindowState, with_precision
+from hippo_torch.nn.window_state import WindowState
 
 
 class _Invariant(nn.Module):
@@ -119,18 +118,9 @@ class _Invariant(nn.Module):
             raise TypeError(
                 f"state must be a WindowState from an earlier call, or None, but got {type(state).__name__}"
             )
-        carry = state._carry
         if state._memory != self._identity:
             raise ValueError(f"state comes from {state._memory}, but this layer is {self._identity}")
-        if carry.shape[:-1] != layout.shape:
-            raise ValueError(
-                f"state has batch shape {tuple(carry.shape[:-1])}, but x has {layout.shape}; "
-                "pick rows with state.select(rows)"
-            )
-        if carry.device != x.device:
-            raise ValueError(f"state is on {carry.device}, but x is on {x.device}; use state.to(x.device)")
-        carry = with_precision(carry, working_dtype(x.dtype))
-        return carry.reshape(layout.batch, layout.channels, 2 * self.order), state._pending
+        return checks.carry(state._carry, layout, x), state._pending
 
     def _closed(self, carry: Tensor, pending: Tensor | None, layout: Layout) -> WindowState:
         if pending is None:

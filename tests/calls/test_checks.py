@@ -111,3 +111,10 @@ def test_the_callers_tensors_can_still_be_resized(method, backend, sequences):
     c.backward(cotangent := torch.ones(c.shape))
     for tensor in x, times, mask, reset, lengths, points, cotangent:
         assert tensor.resize_(1000).shape == (1000,)
+
+
+def test_warnings_point_at_the_users_line():
+    with pytest.warns(RuntimeWarning) as caught:
+        LegS(9, "forward_euler")(torch.ones(12), times=torch.tensor([*range(11), 1000]))
+    assert any("a long step" in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}

@@ -105,3 +105,31 @@ def test_one_compiled_graph_serves_all_resets(sequences):
         x, reset = torch.randn(2, length, requires_grad=True), torch.rand(2, length) < 0.3
         with torch.compiler.set_stance("default" if length == 7 else "fail_on_recompile"):
             check_both_ways(layer(x, reset=reset), x, "bilinear", reset=reset)
+
+
+STAMPS = {
+    "none": lambda time: None,
+    "float": lambda time: float(time[0]),
+    "int": lambda time: int(time[0]),
+    "scalar": lambda time: time[0].double(),
+    "float32": torch.Tensor.float,
+    "float64": torch.Tensor.double,
+    "int64": torch.Tensor.long,
+    "mixed": lambda time: time.double() if time[0] % 2 else time,
+}
+
+
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+@pytest.mark.parametrize("resets", [False, True])
+@pytest.mark.parametrize("form", STAMPS)
+def test_steps_take_every_form_of_time(form, resets, method):
+    x, reset = torch.randn(3, 12, dtype=torch.float64), torch.rand(3, 12) < 0.2 if resets else None
+    times = torch.randint(1, 4, (1 if form in ("float", "int", "scalar") else 3, 12)).cumsum(1)
+    layer, state, outputs = LegS(5, method), None, []
+    for k in range(12):
+        c, state = layer.step(x[:, k], state, STAMPS[form](times[:, k]), None if reset is None else reset[:, k])
+        outputs.append(c)
+    assert_close(torch.stack(outputs, 1), expected(x, 5, method, times=None if form == "none" else times, reset=reset))
+    if form != "none":
+        with pytest.raises(ValueError, match="times must not decrease"):
+            layer.step(x[:, 0], state, STAMPS[form](times[:, 0] - 1))

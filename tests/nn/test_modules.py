@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from hippo_torch import LegSBlock, LegSCell, LegSRNN
+from hippo_torch import LegS, LegSBlock, LegSCell, LegSRNN
 from tests.support import assert_close
 
 
@@ -176,3 +176,19 @@ def test_older_tracers_work_or_say_why_not(kind, x):
     assert_same(model, torch.jit.trace(model, torch.zeros_like(x)), x)
     with pytest.raises(TypeError, match="symbolic_trace cannot trace into this call"):
         torch.fx.symbolic_trace(model.layer)
+
+
+def test_a_memory_of_the_users_own_class_need_not_know_reset():
+    class Older(LegS):
+        def forward(self, x, state=None, times=None, lengths=None, mask=None, return_state=False):
+            return super().forward(x, state, times, lengths, mask, return_state=return_state)
+
+        def step(self, x, state=None, time=None):
+            return super().step(x, state, time)
+
+    x, block, rnn = torch.randn(2, 5, 3), LegSBlock(3, 4), LegSRNN(3, 4)
+    calls = lambda: block(x), lambda: block.step(x[:, 0])[0], lambda: rnn(x)[0]
+    want = [call() for call in calls]
+    block.memory, rnn.cells[0].memory = Older(4), Older(4)
+    for call, wanted in zip(calls, want, strict=True):
+        assert_close(call(), wanted)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from hippo_torch import _backends as backends
 from hippo_torch._backends.base import KernelError
+from hippo_torch._backends.carry import two_sum
 from hippo_torch._backends.invariant import jumps, stepwise
 from hippo_torch._backends.invariant.jumps import Flags
 from hippo_torch._backends.invariant.tables import Tables, fetch
@@ -36,7 +37,7 @@ class Filler(Protocol):
     ) -> None: ...
 
 
-def forward(system: System, x: Tensor, carry: Tensor | None, flags: Flags, states: Tensor | None) -> Tensor:
+def forward(x: Tensor, system: System, carry: Tensor | None, flags: Flags, states: Tensor | None) -> Tensor:
     """Fill `states`, and return the carry after the last sample. No carry stands for zeros."""
     tables = fetch(system, min(x.shape[1], BLOCK), x)
     if flags.real is not None:
@@ -49,7 +50,7 @@ def forward(system: System, x: Tensor, carry: Tensor | None, flags: Flags, state
 
 
 def adjoint(
-    system: System, length: int, grad_last: Tensor, flags: Flags, grad_states: Tensor | None, carried: bool
+    grad_last: Tensor, system: System, length: int, flags: Flags, grad_states: Tensor | None, carried: bool
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `x` and, if `carried`, of the coefficients before it; else zeros."""
     tables, parts = fetch(system, min(length, BLOCK), grad_last), []
@@ -75,9 +76,7 @@ def _forward_block(tables: Tables, x: Tensor, carry: Tensor | None, flags: Flags
     before, rest = jumps.last(tables, x, high, low, flags)
     if before is None:
         return torch.nn.functional.pad(rest, (0, tables.system.order))
-    after = before + rest  # and, by Knuth's error-free sum, what that loses
-    moved = after - before
-    return torch.cat([after, (before - (after - moved)).add_(rest.sub_(moved))], 1)
+    return torch.cat(two_sum(before, rest), 1)
 
 
 def _states_adjoint(tables: Tables, grad_states: Tensor, flags: Flags, like_x: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,8 +23,9 @@ def compiled(function: Any, signature: str, allocates: bool = False) -> Callable
     """`function`, to be called past Numba's dispatcher, which would only check the types again."""
     # Numba names its cache after the function, and watches only the file that defines it. A name that
     # depends on all the sources keeps it from running a kernel whose helpers have changed.
+    # The signature is in it too, or two processes that compile different ones could write the same file.
     named = types.FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__qualname__}_{_fingerprint()}"
+    named.__qualname__ = f"{function.__qualname__}_{zlib.crc32(signature.encode(), _fingerprint()):08x}"
     options = OPTIONS | {"nogil": True, "_nrt": allocates}
     try:
         try:
@@ -47,6 +48,6 @@ def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
 
 
 @functools.cache
-def _fingerprint() -> str:
+def _fingerprint() -> int:
     sources = [*Path(__file__).parent.glob("*.py"), *Path(_math.__file__).parent.glob("*.py")]
-    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sorted(sources))):08x}"
+    return zlib.crc32(b"".join(source.read_bytes() for source in sorted(sources)))
