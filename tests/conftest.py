@@ -13,8 +13,10 @@ from tests.support import DEVICES, PATHS
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the backend is first used
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")  # else it tries each instruction set in a new process
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+gc.set_threshold(50_000)  # compilers make many objects, and few cycles
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=12, suppress_health_check=list(HealthCheck)
@@ -40,8 +42,13 @@ def pytest_collection_finish():
 def path(request):
     """Each scheme, on each backend that serves it, on each device present.
 
-    Triton's interpreter is slow, so it runs the other schemes only where the scheme matters: in `test_agreement.py`.
+    Triton's interpreter is slow, so it runs the other schemes only where the scheme matters: see `every_path`.
     """
+    return request.param
+
+
+@pytest.fixture(params=PATHS, ids=str)
+def every_path(request):
     return request.param
 
 

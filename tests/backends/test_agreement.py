@@ -8,21 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hippo_torch import legs, reference
-from tests.support import METHODS, PATHS, array, assert_close, check_both_ways, expected, uneven
+from tests.support import METHODS, array, assert_close, check_both_ways, expected, uneven
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=["float64", "float32"])
 
 
-@pytest.fixture(params=PATHS, ids=str)
-def path(request):
-    return request.param
-
-
 @DTYPES
 @pytest.mark.parametrize(("shape", "order"), [((1, 1), 3), ((2, 2), 1), ((2, 3, 2), 2), ((1, 9), 5)])
-def test_tiny_sizes(path, sequences, dtype, shape, order):
-    x = path.noise(*shape, dtype=dtype, grad=True)
-    check_both_ways(path.layer(order, sequences)(x), x, path.method)
+def test_tiny_sizes(every_path, sequences, dtype, shape, order):
+    x = every_path.noise(*shape, dtype=dtype, grad=True)
+    check_both_ways(every_path.layer(order, sequences)(x), x, every_path.method)
 
 
 @DTYPES

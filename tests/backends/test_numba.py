@@ -13,13 +13,10 @@ from hippo_torch._backends.numba import launch
 from tests.support import ROOT, assert_close, check_both_ways, expected, python, uneven
 
 # The smallest kernel that has helpers in other files.
-STEP = """
-import torch, hippo_torch as h
-from hippo_torch._backends.numba.stepper import Stepper
-c, carry = torch.empty(1), torch.zeros(3)
-stepper = Stepper("backward_euler", 1, 1, 1, torch.float32, None)
-stepper.forward(torch.ones(1).double().numpy(), torch.ones(1), carry, c, carry)
-print(h.__file__, round(float(c), 3))
+KERNEL = """
+import numpy, hippo_torch
+from hippo_torch._backends import numba
+print(hippo_torch.__file__, numba.jit.compiled(numba._add_up, "f8(f8[::1])")(numpy.ones(32)))
 """
 
 
@@ -40,21 +37,21 @@ def test_an_install_with_nowhere_to_write(install, tmp_path):
     # A file where each cache folder would go blocks even a user whom permissions do not stop.
     for blocked in tmp_path / "hippo_torch/_backends/numba/__pycache__", tmp_path / "home":
         blocked.touch()
-    assert install(STEP, **dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))) == "0.333"
+    assert install(KERNEL, **dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))) == "32.0"
     assert not list(tmp_path.rglob("*.nbi"))
 
 
 def test_the_cache_survives_damage_and_follows_every_source(install, tmp_path):
-    assert install(STEP) == "0.333"
-    (index,), (data,) = tmp_path.rglob("single*.nbi"), tmp_path.rglob("single*.nbc")
+    assert install(KERNEL) == "32.0"
+    (index,), (data,) = tmp_path.rglob("*_add_up*.nbi"), tmp_path.rglob("*_add_up*.nbc")
     for file in index, data:
         whole = file.read_bytes()
         file.write_bytes(whole[: len(whole) // 2])
-        assert install(STEP) == "0.333"
+        assert install(KERNEL) == "32.0"
         assert file.stat().st_size > len(whole) // 2  # mended, so that the next process need not compile
-    helpers = tmp_path / "hippo_torch/_backends/numba/tape.py"
-    helpers.write_text(helpers.read_text().replace("left / (1.0 + left)", "left / (3.0 + left)"))
-    assert install(STEP) == "0.2"
+    helpers = tmp_path / "hippo_torch/_backends/numba/simd.py"
+    helpers.write_text(helpers.read_text().replace("LANES = 32 ", "LANES = 2 * 8 "))
+    assert install(KERNEL) == "16.0"
 
 
 @pytest.mark.parametrize("damage", ["sys.modules['numba'] = None", "import numba; numba.njit = None"])

@@ -30,8 +30,15 @@ def test_high_orders(device, order):
     check_both_ways(legs(x, order, backend="triton"), x, "bilinear")
 
 
-@pytest.mark.parametrize("clock", ["even", "resumed", "ragged"])
-@pytest.mark.parametrize("method", FOUR_NUMBER)
+# The interpreter is slow, so this has every pair of values, but not every triple.
+@pytest.mark.parametrize(
+    ("method", "clock", "sequences"),
+    [
+        (method, clock, (row + column) % 2 == 0)
+        for row, method in enumerate(FOUR_NUMBER)
+        for column, clock in enumerate(["even", "resumed", "ragged"])
+    ],
+)
 def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, monkeypatch, budget):
     monkeypatch.setattr(backend, "_slots", lambda device: 1000)
     monkeypatch.setattr(backend, "_SHORTEST_CHUNK", 2)
@@ -46,8 +53,7 @@ def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, 
     else:
         c = legs(x, 2, method, times=times, mask=mask, **options)
     check_both_ways(c, x, method, times, mask)
-    by_weights = (method, sequences, clock) == ("forward_euler", False, "even")
-    assert scan.call_count == (0 if by_weights else 2)
+    assert scan.call_count == 2
 
 
 def test_it_launches_on_the_inputs_own_device(monkeypatch):
