@@ -106,14 +106,20 @@ def _rnn(work: Workload, shape: Shape, features: int, speedup: float) -> Case:
     length, rows, size = shape
     x, cotangent = work.noise(rows, length, features), work.noise(rows, length, size)
     rnn, gru = LegSRNN(features, size, device=work.device), nn.GRU(features, size, batch_first=True, device=work.device)
+    exact = LegSRNN(features, size, method="foh", device=work.device)
     contenders = {
         "LegSRNN": _checked(rnn, x, cotangent),
         "GRU": Contender(partial(_training_step, gru, x, cotangent), None),
         "with times": _checked(rnn, x, cotangent, times=uneven(rows, length)),
         "with resets": _checked(rnn, x, cotangent, reset=documents(rows, length)),
         "with a mask": _checked(rnn, x, cotangent, mask=torch.rand(rows, length) < 0.8),
+        "foh, with times": _checked(exact, x, cotangent, times=uneven(rows, length)),
     }
-    targets = [Target("LegSRNN", "GRU", 1 / speedup), Target("with a mask", "LegSRNN")]
+    targets = [
+        Target("LegSRNN", "GRU", 1 / speedup),
+        Target("with a mask", "LegSRNN"),
+        Target("foh, with times", "GRU"),
+    ]
     targets += [Target(name, "LegSRNN", 1.3) for name in ("with times", "with resets")]
     return Case(f"LegSRNN({features}, {size}), training, batch {rows}, length {length}", contenders, targets)
 
