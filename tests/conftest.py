@@ -13,6 +13,7 @@ from tests.support import DEVICES, PATHS
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the backend is first used
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, whose NumPy would fight over the cores
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")  # else it tries each instruction set in a new process
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

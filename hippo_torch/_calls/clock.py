@@ -39,7 +39,7 @@ class Clock(NamedTuple):
     def per_row(self, batch: Sequence[int]) -> "Clock":
         """The same clock, with `batch` as the leading shape of each tensor: (rows,), or () for a single signal."""
 
-        def spread(tensor: Tensor | None, *rest: int) -> Tensor | None:
+        def spread(tensor: Any, *rest: int) -> Any:
             if tensor is None or (tensor.shape[0] == batch[0] if batch else tensor.ndim == len(rest)):
                 return tensor
             return (tensor if batch else tensor[0]).expand((*batch, *rest)).clone(memory_format=torch.contiguous_format)
@@ -67,7 +67,10 @@ class Clock(NamedTuple):
             return self
         if torch.compiler.is_compiling() or not plain(self.counts):
             return self
-        counts = set(self.counts.flatten().tolist())
+        flat = self.counts.flatten()
+        if not plain(flat):  # under `torch.func`, even a view may be a wrapper
+            return self
+        counts = set(flat.tolist())
         return self._replace(seen=int(counts.pop())) if len(counts) == 1 and min(counts) >= 0 else self
 
 
@@ -82,11 +85,10 @@ class Timing(NamedTuple):
     kind: str = ""
     where: str = ""  # how the user indexes `times`
 
-    @property
+    # No properties: torch 2.9 cannot trace those of a named tuple.
     def holes(self) -> bool:
         return self.mask is not None or self.lengths is not None
 
-    @property
     def uneven(self) -> bool:
         """Whether the real samples may be other than one evenly spaced stream."""
         return self.times is not None or self.reset is not None or self.rates is not None
@@ -148,8 +150,8 @@ def check_continues(clock: Clock, timing: Timing) -> None:
 
 def advance(clock: Clock, timing: Timing, length: int, scheme: Scheme, order: int) -> Ticks:
     """Move `clock` on by a call."""
-    seen = None if timing.uneven else clock.seen
-    if seen is not None and not timing.holes:
+    seen = None if timing.uneven() else clock.seen
+    if seen is not None and not timing.holes():
         return Ticks(seen, None, None, None, Clock(seen + length))
     long = long_growth(scheme, order) if timing.rates is None else 0.0
     line = timeline.advance(
@@ -158,7 +160,7 @@ def advance(clock: Clock, timing: Timing, length: int, scheme: Scheme, order: in
     )
     span, elapsed = line.span if timing.kind else None, None if timing.rates is None else line.elapsed
     after = Clock(None, line.counts, span, elapsed, timing.kind)
-    return Ticks(seen, line.growth, line.source if timing.holes else None, line.first_step, after)
+    return Ticks(seen, line.growth, line.source if timing.holes() else None, line.first_step, after)
 
 
 def long_growth(scheme: Scheme, order: int) -> float:

@@ -48,7 +48,7 @@ def run(
         return layout.swap(c) if all_states else c, stream
     if layout.length != 1:
         refuse("a sequence with a state, times, a mask, resets, a slope or a learned clock")
-    if timing.holes or stream.slope is not None:
+    if timing.holes() or stream.slope is not None:
         refuse("a step with a mask or a slope")
     if not memory.scheme.rule:
         refuse(f"a step of {memory.scheme.name}")

@@ -71,12 +71,12 @@ def run(
 
 def is_whole(stream: Stream, timing: Timing) -> bool:
     """Whether the call is one evenly spaced stream from its start, with nothing else to it."""
-    return stream.carry is None and stream.slope is None and not (timing.holes or timing.uneven)
+    return stream.carry is None and stream.slope is None and not (timing.holes() or timing.uneven())
 
 
 def on_host(memory: Memory, layout: Layout, x: Tensor, clock: Clock, timing: Timing, wanted: routing.Wanted) -> bool:
     """Whether the call's route leads through the CPU."""
-    kind = routing.clock_kind(None if timing.uneven else clock.seen, timing.holes)
+    kind = routing.clock_kind(None if timing.uneven() else clock.seen, timing.holes())
     sizes = layout.length, layout.batch * layout.channels, memory.order
     return routing.route(routing.Call(memory.backend, x.device, x.dtype, memory.scheme, kind, wanted, *sizes)).on_host
 

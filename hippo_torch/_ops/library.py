@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hippo_torch._runtime.torch_private import constant_when_compiled
+
 _LIBRARY = torch.library.Library("hippo_torch", "DEF")
 
 # Each operator reads the host or the table cache, which a CUDA graph could not replay.
@@ -57,7 +59,12 @@ def unmapped_shape(tensor: Tensor, mapped: int | None) -> list[int]:
 
 
 def autocasting(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return _has_autocast(device.type) and torch.is_autocast_enabled(device.type)
+
+
+@constant_when_compiled  # torch 2.9 cannot trace it
+def _has_autocast(kind: str) -> bool:
+    return torch.amp.is_autocast_available(kind)
 
 
 def without_autocast(compute: Rule) -> Rule:
