@@ -39,23 +39,21 @@ def pytest_collection_finish():
     gc.freeze()  # else every collection of garbage walks all of torch and all the tests
 
 
-@pytest.fixture(params=[path for path in PATHS if not path.interpreted or path.method == "bilinear"], ids=str)
+@pytest.fixture(params=[path for path in PATHS if path.usual], ids=str)
 def path(request):
-    """Each scheme, on each backend that serves it, on each device present.
-
-    Triton's interpreter is slow, so it runs the other schemes only where the scheme matters: see `every_path`.
-    """
+    """Schemes on the backends that serve them, on each device present: see `Route.usual`."""
     return request.param
 
 
 @pytest.fixture(params=PATHS, ids=str)
 def every_path(request):
+    """The same with no route left out, for the tests of each scheme's numbers."""
     return request.param
 
 
-@pytest.fixture(params=[path for path in PATHS if not path.interpreted], ids=str)
+@pytest.fixture(params=[path for path in PATHS if path.usual and not path.interpreted], ids=str)
 def fast_path(request):
-    """The same, without Triton's interpreter, which takes milliseconds for each step."""
+    """`path`, without Triton's interpreter, which takes milliseconds for each step."""
     return request.param
 
 

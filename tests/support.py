@@ -23,6 +23,8 @@ DEVICES += ["mps"] * torch.backends.mps.is_available()
 STAND_IN = "HIPPO_TEST_STAND_IN" in os.environ  # run on `stand_in` alone: see devices/test_devices.py
 if STAND_IN:
     DEVICES = [importlib.import_module("tests.devices.stand_in").NAME]
+THOROUGH = "HIPPO_TEST_THOROUGH" in os.environ  # also run what only repeats other tests, in another combination
+thorough = pytest.mark.skipif(not THOROUGH, reason="set HIPPO_TEST_THOROUGH=1")
 TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-5}
 
 
@@ -37,6 +39,13 @@ class Route(NamedTuple):
     @property
     def interpreted(self):
         return self.backend == "triton" and self.device == "cpu"
+
+    @property
+    def usual(self):
+        """Whether all shared tests take this route. On a CPU, the slow backends run one scheme of each kind."""
+        if THOROUGH or self.backend == "numba" or (self.device != "cpu" and not STAND_IN):
+            return True
+        return self.method == "bilinear" or (self.method == "foh" and not self.interpreted)
 
     @property
     def widest(self):

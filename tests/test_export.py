@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 
 from hippo_torch import LegS, LegSBlock, LegSCell, LegSRNN, reconstruct
-from tests.support import FOUR_NUMBER, assert_close, uneven
+from tests.support import FOUR_NUMBER, THOROUGH, assert_close, uneven
 
 LAYERS = {method: lambda method=method: LegS(5, method) for method in (*FOUR_NUMBER, "foh")} | {
     "block": lambda: LegSBlock(3, 5),
@@ -85,7 +85,11 @@ def onnx_session(module, inputs, folder, **options):
 @pytest.mark.filterwarnings("ignore:a long step")
 @pytest.mark.parametrize(
     ("name", "timed"),
-    [*((name, False) for name in (*FOUR_NUMBER, "block", "cell")), ("bilinear", True), ("selective", True)],
+    [
+        *((name, False) for name in (*FOUR_NUMBER[: 4 if THOROUGH else 1], "block", "cell")),
+        ("bilinear", True),
+        ("selective", True),
+    ],
 )
 def test_a_thousand_steps_in_onnxruntime(name, timed, tmp_path):
     step, steps, state = Step(LAYERS[name]()), stream(1000, timed), None

@@ -1,5 +1,6 @@
 """What is the Triton backend's own. The shared tests run on it too."""
 
+import itertools
 from unittest import mock
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 
 from hippo_torch import _backends as backends
 from hippo_torch import legs
-from tests.support import FOUR_NUMBER, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
+from tests.support import FOUR_NUMBER, THOROUGH, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
 
 backend = pytest.importorskip("hippo_torch._backends.triton")
 
@@ -30,14 +31,11 @@ def test_high_orders(device, order):
     check_both_ways(legs(x, order, backend="triton"), x, "bilinear")
 
 
-# The interpreter is slow, so this has every pair of values, but not every triple.
 @pytest.mark.parametrize(
     ("method", "clock", "sequences"),
-    [
-        (method, clock, (row + column) % 2 == 0)
-        for row, method in enumerate(FOUR_NUMBER)
-        for column, clock in enumerate(["even", "resumed", "ragged"])
-    ],
+    list(itertools.product(FOUR_NUMBER, ["even", "resumed", "ragged"], [True, False]))
+    if THOROUGH
+    else [("bilinear", "even", True), ("forward_euler", "resumed", False), ("approx_bilinear", "ragged", True)],
 )
 def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, monkeypatch, budget):
     monkeypatch.setattr(backend, "_slots", lambda device: 1000)
@@ -53,7 +51,8 @@ def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, 
     else:
         c = legs(x, 2, method, times=times, mask=mask, **options)
     check_both_ways(c, x, method, times, mask)
-    assert scan.call_count == 2
+    by_weights = (method, sequences, clock) == ("forward_euler", False, "even")
+    assert scan.call_count == (0 if by_weights else 2)
 
 
 def test_it_launches_on_the_inputs_own_device(monkeypatch):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.support import python
+from tests.support import THOROUGH, python
 
 pytestmark = pytest.mark.skipif(
     torch.__version__ < "2.10" or torch.accelerator.is_available(), reason="the stand-in needs torch 2.10, and no GPU"
@@ -32,4 +32,5 @@ def test_what_each_kind_of_call_costs():
 def test_the_shared_tests_pass():
     # The same code again, too slow here, or in need of real storage.
     others = "zoh or euler or approx or foh-dense or million or 1024 or saving"
+    others += "" if THOROUGH else " or bilinear-dense"  # `auto` takes tables too
     assert " passed" in run(*SHARED, "-k", f"standin and not ({others})")

@@ -10,7 +10,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.utils.checkpoint import checkpoint
 
 from hippo_torch import LegS, legs
-from tests.support import METHODS, assert_close, check_both_ways, expected, expected_gradient, uneven
+from tests.support import METHODS, THOROUGH, assert_close, check_both_ways, expected, expected_gradient, uneven
 
 
 @pytest.fixture(autouse=True)
@@ -154,7 +154,7 @@ def test_export_keeps_the_length_free(path, sequences):
     assert_close(program.module()(x), expected(x, 3, path.method, sequences))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS if THOROUGH else ["bilinear", "foh"])
 def test_onnx_runs_in_onnxruntime(method, sequences, tmp_path, budget):
     onnxruntime, file = pytest.importorskip("onnxruntime"), str(tmp_path / "legs.onnx")
     layer, x = LegS(5, method, return_sequences=sequences).eval(), torch.randn(2, 11, 3)
