@@ -6,14 +6,13 @@ python examples/history.py --output docs/reconstruction.png
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-import drawing
 import numpy as np
-import recordings
 import torch
 from matplotlib import cbook, dates
 from matplotlib.figure import Figure
-from recordings import Choices, Recording
+from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch import LegS, reconstruct
@@ -22,16 +21,22 @@ ORDER = 48
 STOPS = (120, 400, 1047)  # trading days
 
 
-def prices() -> Recording:
+class Prices(NamedTuple):
+    days: NDArray[np.datetime64]
+    dollars: NDArray[np.float64]
+
+
+def load() -> Prices:
     """Google's daily closing price from 2004 to 2008, from matplotlib's sample data."""
-    path = Path(str(cbook.get_sample_data("goog.npz", asfileobj=False)))
-    return recordings.read(path, Choices(columns=["close"]))
+    with np.load(str(cbook.get_sample_data("goog.npz", asfileobj=False))) as archive:
+        table = archive["price_data"]
+    return Prices(table["date"].copy(), table["close"].copy())
 
 
-def follow(recording: Recording) -> Iterator[tuple[int, Tensor]]:
+def follow(prices: Prices) -> Iterator[tuple[int, Tensor]]:
     """The coefficients at each stop. Every sample is fed once; the state carries all that came before."""
     layer = LegS(ORDER, "foh", return_sequences=False)
-    signal, times = torch.from_numpy(recording.samples[:, 0]), torch.tensor(recording.times)
+    signal, times = torch.from_numpy(prices.dollars), prices.days
     state, start = None, 0
     for stop in STOPS:
         coefficients, state = layer(signal[start:stop], state, times=times[start:stop], return_state=True)
@@ -39,11 +44,11 @@ def follow(recording: Recording) -> Iterator[tuple[int, Tensor]]:
         start = stop
 
 
-def draw(recording: Recording) -> Figure:
-    days, signal = dates.date2num(recording.stamps), recording.samples[:, 0]
+def draw(prices: Prices) -> Figure:
+    days, signal = dates.date2num(prices.days), prices.dollars
     figure = Figure(figsize=(9, 5.2), layout="constrained")
     grid = figure.subplots(len(STOPS), 2, sharex="col", sharey="col", width_ratios=[4, 1])
-    for (history, bars), (stop, coefficients) in zip(grid, follow(recording), strict=True):
+    for (history, bars), (stop, coefficients) in zip(grid, follow(prices), strict=True):
         history.plot(days[stop - 1 :], signal[stop - 1 :], color="0.88", linewidth=0.8, label="still to come")
         history.plot(days[:stop], signal[:stop], color="0.45", linewidth=0.8, label="seen so far")
         curve = reconstruct(coefficients, 1000).numpy()
@@ -67,10 +72,13 @@ def draw(recording: Recording) -> Figure:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--output", type=Path, default=Path("results/history.png"), help="the picture")
+    output = parser.parse_args(arguments).output
+    if output.is_dir():
+        raise SystemExit(f"error: --output must name a file, but {output} is a folder")
+    output = output if output.suffix else output.with_suffix(".png")
     try:
-        output = drawing.checked_path(parser.parse_args(arguments).output)
         output.parent.mkdir(parents=True, exist_ok=True)
-        draw(prices()).savefig(output, dpi=110)
+        draw(load()).savefig(output, dpi=110)
     except (OSError, ValueError) as error:
         raise SystemExit(f"error: {error}") from None
     print(f"Wrote {output}")

@@ -5,11 +5,11 @@ from tests.support import assert_close, expected
 
 
 def test_the_resumed_state_holds_the_whole_history():
-    prices = history.prices()
-    wanted = expected(prices.samples.T, history.ORDER, "foh", times=prices.times[None].astype(np.float64))[0]
+    prices = history.load()
+    wanted = expected(prices.dollars[None], history.ORDER, "foh", times=prices.days[None].astype(np.float64))[0]
     for stop, coefficients in history.follow(prices):
         assert_close(coefficients, wanted[stop - 1])
-    assert stop == len(prices.samples)
+    assert stop == len(prices.dollars)
 
 
 def test_the_picture_is_written(tmp_path):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recordings.model import Choices, Column, RecordingError, Table
+from hippo_torch._cli.recordings.model import Choices, Column, RecordingError, Table
 
 SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")
 

@@ -1,11 +1,11 @@
-import fidelity
 import numpy as np
 import pytest
 from numpy.polynomial import legendre
 from numpy.testing import assert_allclose
-from recordings import Recording
 
 from hippo_torch import reference
+from hippo_torch._cli import fidelity
+from hippo_torch._cli.recordings import Recording
 
 
 def alone(signal, **fields):

@@ -2,8 +2,9 @@ import re
 
 import numpy as np
 import pytest
-import reconstruct
 import soundfile
+
+from hippo_torch._cli import reconstruct
 
 NOISE = np.random.default_rng(0).normal(size=2000)
 

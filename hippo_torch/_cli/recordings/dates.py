@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from recordings.model import RecordingError
-from recordings.numerals import is_gap
+from hippo_torch._cli.recordings.model import RecordingError
+from hippo_torch._cli.recordings.numerals import is_gap
 
 _TIME_NAME = re.compile(
     r"((unix|epoch|elapsed|utc|local)[ _]?)?(time([ _]?stamps?)?|times|date([ _]?time)?|epoch|elapsed|zeit|datum|fecha)"

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-import recordings
 from numpy.testing import assert_array_equal
-from recordings import Choices, RecordingError
+
+from hippo_torch._cli import recordings
+from hippo_torch._cli.recordings import Choices, RecordingError
 
 CLEAN = """time,level,load
 2024-01-30 23:50:00,1.5,1200.25

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from recordings import dates, numerals
-from recordings.model import RecordingError
+from hippo_torch._cli.recordings import dates, numerals
+from hippo_torch._cli.recordings.model import RecordingError
 
 _SEPARATORS = "\t;,| "  # a tie goes to the earlier
 _ONE_COLUMN = "\x1f"  # a separator that no table holds

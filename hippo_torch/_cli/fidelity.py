@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from recordings import Recording
 from scipy.fft import dct
 from scipy.interpolate import CubicSpline
 
 from hippo_torch import LegS, reconstruct
+from hippo_torch._cli.recordings import Recording
 
 Array = NDArray[np.float64]
 

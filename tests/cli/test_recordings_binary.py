@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
-from recordings import Choices, RecordingError, read
+
+from hippo_torch._cli.recordings import Choices, RecordingError, read
 
 STEREO = np.sin(np.linspace(0, 1, 200)[:, None] * [5, 9]) / 2
 

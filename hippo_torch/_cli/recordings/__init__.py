@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from recordings import arrays, channels, encoding, sound, tables
-from recordings.model import Choices, Recording, RecordingError
+from hippo_torch._cli.recordings import arrays, channels, encoding, sound, tables
+from hippo_torch._cli.recordings.model import Choices, Recording, RecordingError
 
 __all__ = ["Choices", "Recording", "RecordingError", "read"]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recordings.model import RecordingError
+from hippo_torch._cli.recordings.model import RecordingError
 
 _GAP = re.compile(r"|[-\u2013\u2014?.]+|[-+]?nan|nat|n/?a|<na>|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _GROUPERS = " '\u2019\u00a0\u2009\u202f"

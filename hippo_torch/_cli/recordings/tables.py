@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from recordings import dates, encoding, numerals, rows
-from recordings.model import Choices, Column, RecordingError, Table
-from recordings.rows import Row, is_value
+from hippo_torch._cli.recordings import dates, encoding, numerals, rows
+from hippo_torch._cli.recordings.model import Choices, Column, RecordingError, Table
+from hippo_torch._cli.recordings.rows import Row, is_value
 
 _PROBED_CELLS = 200
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|avg|mean|median|min|max|count):?", re.I)

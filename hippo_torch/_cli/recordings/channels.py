@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from recordings import dates
-from recordings.model import Choices, Column, Recording, RecordingError, Table
+from hippo_torch._cli.recordings import dates
+from hippo_torch._cli.recordings.model import Choices, Column, Recording, RecordingError, Table
 
 _MOST_REPEATS = 0.25  # the share of stamps that may equal the one before
 

@@ -5,7 +5,7 @@ import re
 
 import soundfile
 
-from recordings.model import Column, RecordingError, Table
+from hippo_torch._cli.recordings.model import Column, RecordingError, Table
 
 # libsndfile reads what there is of a file that was cut short, and says so only in its log.
 _SHORTFALL = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
-from fidelity import Fit
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from recordings import Recording
+
+from hippo_torch._cli.fidelity import Fit
+from hippo_torch._cli.recordings import Recording
 
 MOST_CHANNELS = 4
 _SETTINGS: dict = {

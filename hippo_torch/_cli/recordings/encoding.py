@@ -2,7 +2,7 @@
 
 import codecs
 
-from recordings.model import RecordingError
+from hippo_torch._cli.recordings.model import RecordingError
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {

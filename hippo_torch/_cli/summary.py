@@ -1,9 +1,10 @@
-"""What `reconstruct.py` prints: how the file was read, each channel's errors, and what to do about large ones."""
+"""What `reconstruct` prints: how the file was read, each channel's errors, and what to do about large ones."""
 
-import fidelity
 import numpy as np
-from fidelity import Fit
-from recordings import Recording
+
+from hippo_torch._cli import fidelity
+from hippo_torch._cli.fidelity import Fit
+from hippo_torch._cli.recordings import Recording
 
 _HIGHEST_ORDER = 4096  # the layer's limit
 _POOR = 0.5  # an error from which advice is due
