@@ -1,16 +1,24 @@
 """Files saved in each format must open, whole, in every later release. Add to `saved/`; never rewrite it."""
 
+import re
+import zipfile
+
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
-from hippo_torch import LegS, LegSBlock, LegSRNN, LegSState
+from hippo_torch import LegS, LegSBlock, LegSRNN, LegSState, WindowState, compat
 from hippo_torch.state import FORMAT_VERSION
 from tests.support import ROOT, assert_close
+
+SAVED = ROOT / "tests/saved"
+SCHEMAS = {re.split(r"::|\(", line)[1]: line for line in (SAVED / "schemas.txt").read_text("utf-8").splitlines()}
+reads_programs = pytest.mark.skipif(torch.__version__ < "2.13", reason="torch does not read a later torch's programs")
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def saved(request):
-    return torch.load(ROOT / f"tests/saved/format-{request.param}.pt", weights_only=True)
+    return torch.load(SAVED / f"format-{request.param}.pt", weights_only=True)
 
 
 @pytest.mark.parametrize("kind", ["even", "ragged", "float times", "integer times", "slope"])
@@ -36,25 +44,26 @@ def assert_same(got, want):
     if isinstance(want, tuple):
         for pair in zip(got, want, strict=True):
             assert_same(*pair)
-    elif isinstance(want, LegSState):
-        assert_close(got.coefficients, want.coefficients)
+    elif isinstance(want, LegSState | WindowState):
+        for pair in zip(tree_leaves(got), tree_leaves(want), strict=True):
+            assert_close(*pair, tolerance=1e-5)
     else:
         assert_close(got, want)
 
 
 @pytest.mark.parametrize("name", ["LegS", "LegSBlock", "LegSCell", "LegSRNN", "HiPPO_LegS"])
 def test_pickled_modules_give_the_same_numbers(name):
-    case = torch.load(ROOT / "tests/saved/modules-1.pt", weights_only=False)[name]
+    case = torch.load(SAVED / "modules-1.pt", weights_only=False)[name]
     assert type(case["module"]).__name__ == name
     assert repr(case["module"]).startswith(name)
     assert_same(case["module"](case["x"]), case["output"])
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch does not read programs that a later torch saved")
+@reads_programs
 @pytest.mark.parametrize("kind", ["even", "timed"])
 def test_exported_programs_give_the_same_numbers_and_states(kind):
-    case = torch.load(ROOT / "tests/saved/program-1.pt", weights_only=True)[kind]
-    got = torch.export.load(ROOT / f"tests/saved/program-1-{kind}.pt2").module()(*case["inputs"])
+    case = torch.load(SAVED / "program-1.pt", weights_only=True)[kind]
+    got = torch.export.load(SAVED / f"program-1-{kind}.pt2").module()(*case["inputs"])
     assert_same(got, case["output"])
     x, times = case["inputs"][0], 100 + torch.arange(6) if kind == "timed" else None
     assert_close(LegS(4)(x, got[1], times), LegS(4)(x, case["output"][1], times))
@@ -62,10 +71,53 @@ def test_exported_programs_give_the_same_numbers_and_states(kind):
 
 @pytest.mark.parametrize("kind", ["dates", "pending reset", "selective"])
 def test_streams_of_format_2_resume(kind):
-    saved = torch.load(ROOT / "tests/saved/format-2.pt", weights_only=True)
+    saved = torch.load(SAVED / "format-2.pt", weights_only=True)
     stream, layer = saved["streams"][kind], LegS(3)
     if kind == "selective":
         layer = LegSBlock(2, 3, channels=2, selective=True)
         layer.load_state_dict(stream["weights"])
     times = stream["times"].numpy().astype("M8[s]") if kind == "dates" else stream["times"]
     assert_close(layer(saved["x"], stream["state"], times), stream["output"])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["LegS", "LegSBlock", "LegSCell", "LegSRNN", "LegT", "FouT", "LagT", *sorted({*compat.__all__} - {"transition"})],
+)
+def test_modules_and_states_of_the_second_release_give_the_same_numbers(name):
+    case = torch.load(SAVED / "modules-2.pt", weights_only=False)[name]
+    module = case["module"]
+    assert type(module).__name__ == name
+    assert repr(module).startswith(name)
+    module.load_state_dict(case["weights"])
+    assert_same(module(case["x"]), case["output"])
+    if name not in compat.__all__:
+        assert_same(module(case["x"], case["state"]), case["resumed"])
+
+
+@reads_programs
+@pytest.mark.parametrize("kind", ["clock", "block", "rnn", "window", "series", "block-step", "cell-step"])
+def test_programs_of_the_second_release_give_the_same_numbers_and_gradients(kind):
+    case = torch.load(SAVED / "program-2.pt", weights_only=True)[kind]
+    x, *rest = case["inputs"]
+    got = torch.export.load(SAVED / f"program-2-{kind}.pt2").module()(x.requires_grad_(), *rest)
+    assert_same(got, case["output"])
+    if "gradient" in case:
+        assert_close(torch.autograd.grad(got[0].square().sum(), x)[0], case["gradient"])
+
+
+@reads_programs
+@torch.no_grad()
+def test_a_program_that_holds_its_backward_pass_gives_the_same_gradients():
+    case = torch.load(SAVED / "program-2.pt", weights_only=True)["gradients"]
+    program = torch.export.load(SAVED / "program-2-gradients.pt2")
+    weights = [program.state_dict[name] for name in program.graph_signature.parameters]
+    assert_same(program.graph_module(*weights, *case["inputs"]), case["output"])
+
+
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_each_released_operator_keeps_its_schema_and_is_in_a_saved_program(name):
+    assert str(getattr(torch.ops.hippo_torch, name).default._schema) == SCHEMAS[name]
+    archives = [zipfile.ZipFile(file) for file in SAVED.glob("*.pt2")]
+    graphs = [archive.read(part) for archive in archives for part in archive.namelist() if part.endswith("model.json")]
+    assert any(f"hippo_torch.{name}.default".encode() in graph for graph in graphs)
