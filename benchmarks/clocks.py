@@ -12,7 +12,7 @@ from torch import Tensor
 from benchmarks.harness import Case, Contender, Target, relative_error
 from benchmarks.workload import Builder, Shape, Workload, against, documents, of_last_row, uneven
 from hippo_torch import LegS, legs, reconstruct, reference
-from hippo_torch._ops.series import stock_basis
+from hippo_torch._reconstruct.operator import stock_basis
 
 _METHODS = ("bilinear", "foh", "zoh")
 

@@ -14,7 +14,7 @@ from benchmarks import baselines
 from benchmarks.harness import Case, Contender, Target, relative_error
 from benchmarks.workload import Shape, Workload, against, of_last_row
 from hippo_torch import LegS, quadrature_weights, reference
-from hippo_torch._math.schemes import SCHEMES
+from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._runtime import buffers
 
 

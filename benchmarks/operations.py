@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from hippo_torch import legs
-from hippo_torch._math.schemes import SCHEMES
-from hippo_torch._ops import recurrence
+from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._legs import operator as recurrence
 
 _FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
 

@@ -14,9 +14,9 @@ from typing import Any
 import triton
 from triton.backends.compiler import GPUTarget
 
-from hippo_torch._backends.triton import kernels
-from hippo_torch._backends.triton.launch import lanes, options
-from hippo_torch._math.schemes import SCHEMES
+from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._legs.triton import kernels
+from hippo_torch._legs.triton.launch import lanes, options
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -4,8 +4,8 @@ The names listed here are the public interface; every other module is private.
 """
 
 from hippo_torch import compat, reference
-from hippo_torch._calls.reconstruction import reconstruct
-from hippo_torch._calls.tables import legs_matrices, quadrature_weights
+from hippo_torch._legs.tables import legs_matrices, quadrature_weights
+from hippo_torch._reconstruct.call import reconstruct
 from hippo_torch._runtime.cache import set_table_budget, table_memory
 from hippo_torch.functional import legs
 from hippo_torch.nn.block import LegSBlock

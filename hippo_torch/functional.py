@@ -4,9 +4,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, overload
 
 from torch import Tensor
 
-from hippo_torch._backends.base import working_dtype
-from hippo_torch._calls import checks, clock, onnx, stream
-from hippo_torch._calls.checks import Values
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Values
+from hippo_torch._legs import call as stream
+from hippo_torch._legs import onnx
+from hippo_torch._legs.interface import working_dtype
+from hippo_torch._time import clock
 from hippo_torch.state import LegSState, resume, suspend
 
 if TYPE_CHECKING:

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch._backends.carry import Carry, converted
-from hippo_torch._calls import checks, stamps
-from hippo_torch._calls import clock as clocks
-from hippo_torch._calls.checks import Layout, Rows
-from hippo_torch._calls.clock import Clock, Timing
-from hippo_torch._calls.stream import Memory, Stream
+from hippo_torch._common import checks
+from hippo_torch._common.carry import Carry, converted
+from hippo_torch._common.checks import Layout, Rows
+from hippo_torch._legs.call import Memory, Stream
 from hippo_torch._runtime.torch_private import pytree
+from hippo_torch._time import clock as clocks
+from hippo_torch._time import stamps
+from hippo_torch._time.clock import Clock, Timing
 
 __all__ = ["LegSState"]
 

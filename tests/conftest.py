@@ -7,8 +7,8 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import hippo_torch
-from hippo_torch import _backends as backends
-from hippo_torch._backends import products
+from hippo_torch._common import products
+from hippo_torch._legs import backends
 from tests.support import DEVICES, PATHS
 
 if not torch.cuda.is_available():

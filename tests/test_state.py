@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, LegSState, legs, table_memory
-from hippo_torch._calls.clock import Clock
+from hippo_torch._time.clock import Clock
 from hippo_torch.state import FORMAT_VERSION
 from tests.support import array, assert_close, check_both_ways, expected, expected_gradient, uneven
 

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._calls import checks, invariant, recall
-from hippo_torch._calls.invariant import Marks
-from hippo_torch._math.invariant import System, discretize
-from hippo_torch._math.schemes import Array
+from hippo_torch._common import checks
+from hippo_torch._common.schemes import Array
+from hippo_torch._reconstruct import windows as recall
+from hippo_torch._windows import call as invariant
+from hippo_torch._windows.call import Marks
+from hippo_torch._windows.system import System, discretize
 from hippo_torch.compat import _matrices
 from hippo_torch.compat._stand_in import StandIn, time_first
 

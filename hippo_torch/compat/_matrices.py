@@ -3,10 +3,11 @@
 import numpy as np
 import torch
 
-from hippo_torch._calls import invariant
-from hippo_torch._math import bases, legendre
-from hippo_torch._math.measures import MEASURES
-from hippo_torch._math.schemes import Array
+from hippo_torch._common import legendre
+from hippo_torch._common.schemes import Array
+from hippo_torch._reconstruct import bases
+from hippo_torch._windows import call as invariant
+from hippo_torch._windows.measures import MEASURES
 
 
 def transition(measure: str, N: int, **measure_args: float) -> tuple[Array, Array]:

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._calls import checks
-from hippo_torch._calls.reconstruction import reconstruct
-from hippo_torch._math import invariant, legendre
-from hippo_torch._math.invariant import System
-from hippo_torch._math.schemes import Array
+from hippo_torch._common import checks, legendre
+from hippo_torch._common.schemes import Array
+from hippo_torch._reconstruct.call import reconstruct
+from hippo_torch._windows import system as invariant
+from hippo_torch._windows.system import System
 from hippo_torch.compat._matrices import legendre_values
 from hippo_torch.compat._stand_in import StandIn, close, time_first
 from hippo_torch.nn.memory import LegS

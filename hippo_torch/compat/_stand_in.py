@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._calls import checks
-from hippo_torch._math.schemes import Array
+from hippo_torch._common import checks
+from hippo_torch._common.schemes import Array
 from hippo_torch._runtime.torch_private import observed
 
 

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._calls import checks, clock, stamps
-from hippo_torch._calls.checks import Values
-from hippo_torch._calls.stream import Stream
-from hippo_torch._calls.tables import Device
-from hippo_torch._ops import readout
-from hippo_torch._ops.library import autocasting
-from hippo_torch.nn import _fusing
+from hippo_torch._block import operator as readout
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Values
+from hippo_torch._common.operators import autocasting
+from hippo_torch._legs.call import Stream
+from hippo_torch._legs.tables import Device
+from hippo_torch._time import clock, stamps
+from hippo_torch.nn import _whether_to_fuse as _fusing
 from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.state import LegSState, resume, suspend
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._calls import checks
-from hippo_torch._calls.checks import Values
-from hippo_torch._calls.tables import Device
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Values
+from hippo_torch._legs.tables import Device
 from hippo_torch._runtime import transfer
 from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack

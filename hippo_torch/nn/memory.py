@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._calls import checks, stamps, stepping, tables
-from hippo_torch._calls.checks import Values
-from hippo_torch._calls.tables import Device
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Values
+from hippo_torch._legs import stepping, tables
+from hippo_torch._legs.tables import Device
+from hippo_torch._time import stamps
 from hippo_torch.functional import legs
 from hippo_torch.state import LegSState
 

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from hippo_torch._calls import checks, clock, onnx
-from hippo_torch._calls.checks import Values
-from hippo_torch._calls.tables import Device
-from hippo_torch._math.schemes import SCHEMES
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Values
+from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._legs import onnx
+from hippo_torch._legs.tables import Device
+from hippo_torch._rnn import sequence as _sweep
 from hippo_torch._runtime import transfer
-from hippo_torch.nn import _fusing, _sweep
+from hippo_torch._time import clock
+from hippo_torch.nn import _whether_to_fuse as _fusing
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
 from hippo_torch.state import LegSState

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hippo_torch._calls import checks
-from hippo_torch._calls.checks import Rows
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Rows
 from hippo_torch._runtime.torch_private import name_tuple
 from hippo_torch.state import LegSState
 

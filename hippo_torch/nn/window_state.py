@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch._backends.carry import converted
-from hippo_torch._calls import checks
-from hippo_torch._calls.checks import Rows
+from hippo_torch._common import checks
+from hippo_torch._common.carry import converted
+from hippo_torch._common.checks import Rows
 from hippo_torch._runtime.torch_private import pytree
 
 FORMAT_VERSION = 1

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._calls import checks, invariant, recall
-from hippo_torch._calls.checks import Layout, Values
-from hippo_torch._calls.reconstruction import reconstruct
-from hippo_torch._math import bases
-from hippo_torch._math.invariant import System
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Layout, Values
+from hippo_torch._reconstruct import bases
+from hippo_torch._reconstruct import windows as recall
+from hippo_torch._reconstruct.call import reconstruct
+from hippo_torch._windows import call as invariant
+from hippo_torch._windows.system import System
 from hippo_torch.nn.window_state import WindowState
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, LegSBlock, LegSRNN, legs
-from hippo_torch import _backends as backends
+from hippo_torch._legs import backends
 from tests.devices.stand_in import NAME, watch
 from tests.support import assert_close, uneven
 
@@ -95,7 +95,7 @@ def test_a_block_launches_few_operations():
 @pytest.fixture
 def triton(monkeypatch):
     """The Triton backend on the stand-in, with a kernel that only counts its launches."""
-    backend, launches = pytest.importorskip("hippo_torch._backends.triton"), []
+    backend, launches = pytest.importorskip("hippo_torch._legs.triton"), []
 
     class Kernel:
         def __getitem__(self, grid):

@@ -10,14 +10,14 @@ pytestmark = pytest.mark.skipif(
 )
 
 SHARED = [
-    "tests/backends/test_agreement.py",
+    "tests/legs/test_agreement.py",
     "tests/test_state.py",
-    "tests/calls/test_clock.py",
-    "tests/calls/test_resets.py",
-    "tests/calls/test_reconstruction.py",
-    "tests/ops/test_growth.py",
-    "tests/nn/test_block.py",
-    "tests/nn/test_rnn.py",
+    "tests/time/test_clock.py",
+    "tests/time/test_resets.py",
+    "tests/reconstruct/test_reconstruction.py",
+    "tests/legs/test_time_gradients.py",
+    "tests/block/test_block.py",
+    "tests/rnn/test_rnn.py",
 ]
 
 

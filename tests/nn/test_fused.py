@@ -7,8 +7,10 @@ import pytest
 import torch
 
 from hippo_torch import LegSBlock, LegSCell, LegSRNN
-from hippo_torch._backends.numba import cell, launch
-from hippo_torch._ops import readout, rnn
+from hippo_torch._block import operator as readout
+from hippo_torch._legs.numba import launch
+from hippo_torch._rnn import numba_loop as cell
+from hippo_torch._rnn import operator as rnn
 from tests.support import STAND_IN, TRITON_DEVICES, assert_close, uneven
 
 DTYPE = torch.float32 if STAND_IN or torch.backends.mps.is_available() else torch.float64

@@ -1,0 +1,1 @@
+"""The core of `LegSBlock`: its normalization, its operator and its kernels."""

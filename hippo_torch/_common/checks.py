@@ -1,0 +1,273 @@
+"""The checks on a call. Each takes an argument as the user gave it, and returns it in canonical form."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hippo_torch._common.carry import with_precision
+from hippo_torch._common.schemes import SCHEMES, Scheme
+from hippo_torch._legs import backends, quadrature
+from hippo_torch._legs.dense import summed
+from hippo_torch._legs.interface import working_dtype
+from hippo_torch._runtime.notices import warn
+from hippo_torch._runtime.transfer import to_device
+
+MAX_ORDER = 4096
+
+Values = Tensor | NDArray[Any] | Sequence[Any] | float
+Rows = int | slice | Sequence[int] | Tensor
+
+_SAMPLE_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+_QUIET_EXPLICIT_ORDER = 8
+
+
+class Layout(NamedTuple):
+    """How the user's `x` maps to three axes: batch and length in the user's order, then channels."""
+
+    batch: int
+    length: int
+    channels: int
+    shape: tuple[int, ...]  # of one sample: (batch, *channels), or () for a single signal
+    time_first: bool
+
+    def axes(self, batch: int, length: int) -> tuple[int, int]:
+        return (length, batch) if self.time_first else (batch, length)
+
+    def swap(self, tensor: Tensor) -> Tensor:
+        """From the user's order of the first two axes to batch first, or back."""
+        return tensor.transpose(0, 1) if self.time_first else tensor
+
+    def with_channels(self, channels: int) -> "Layout":
+        """The layout of what a trainable layer writes to its memory."""
+        return Layout(self.batch, self.length, channels, (self.batch, channels), self.time_first)
+
+    def leading(self) -> tuple[int, ...]:
+        """The shape of one number for each sample of each row."""
+        return self.axes(self.batch, self.length) if self.shape else (self.length,)
+
+
+def layout(x: Tensor, batch_first: bool) -> Layout:
+    if x.ndim == 0:
+        raise ValueError("x must have a length axis, but got a scalar; use LegS.step for a single sample")
+    if x.ndim == 1:
+        return Layout(1, x.shape[0], 1, (), False)
+    batch, length = (x.shape[0], x.shape[1]) if batch_first else (x.shape[1], x.shape[0])
+    return Layout(batch, length, math.prod(x.shape[2:]), (batch, *x.shape[2:]), not batch_first)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if type(value) is not int:
+        if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0) > 0:
+            raise TypeError(f"{name} must be an integer, but got {value!r}")
+        value = operator.index(value)
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}")
+    return value
+
+
+def order(value: Any) -> int:
+    checked = whole_number("order", value, 1)
+    if checked > MAX_ORDER:
+        raise ValueError(f"order must be at most {MAX_ORDER}, but got {checked}")
+    return checked
+
+
+def scheme(method: Any, order: int, backend: Any = "auto") -> Scheme:
+    if not isinstance(method, str) or method not in SCHEMES:
+        raise ValueError(f"method must be one of {', '.join(SCHEMES)}, but got {method!r}")
+    if backend not in backends.NAMES:
+        raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
+    found = SCHEMES[method]
+    backends.check_scheme(backend, found)
+    if found.explicit and order > _QUIET_EXPLICIT_ORDER and not torch.compiler.is_compiling():
+        warn(
+            f"{method} at order {order} can grow to about 1e{_early_growth(order):.0f} times its input over the "
+            "first steps, and loses that much precision; prefer method='bilinear'"
+        )
+    return found
+
+
+def headroom(scheme: Scheme, order: int, dtype: torch.dtype, last_of: int | None) -> None:
+    """Refuse what would overflow. `last_of` is the length, if only a whole even stream's last state is wanted."""
+    if not scheme.explicit or _early_growth(order) <= math.log10(torch.finfo(dtype).max):
+        return
+    if last_of is None or not quadrature.settled(scheme, order, min(last_of, summed.longest(order))):
+        raise ValueError(
+            f"{scheme.name} at order {order} would overflow {dtype}: its first states grow to about "
+            f"1e{_early_growth(order):.0f} times the input; use a lower order or method='bilinear'"
+        )
+
+
+def _early_growth(order: int) -> float:
+    """In decades, a bound on the peak of explicit steps: a Legendre polynomial's growth at 3."""
+    return order * math.log10(3 + 2 * math.sqrt(2)) - 2
+
+
+def real_tensor(name: str, value: Any) -> Tensor:
+    """A tensor of samples or coefficients; integers and booleans become the default float type."""
+    if isinstance(value, torch.fx.Proxy):
+        raise TypeError(
+            "torch.fx.symbolic_trace cannot trace into this call; make the layer a leaf module, or use torch.export"
+        )
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, but got {type(value).__name__}; use torch.as_tensor")
+    if value.is_nested or value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, not a sparse or nested one; pad it and pass lengths or mask")
+    if value.dtype in _SAMPLE_TYPES:
+        return value
+    if value.is_complex():
+        raise TypeError(
+            f"complex {name} is not supported; pass torch.view_as_real({name}), whose parts are independent"
+        )
+    if value.is_floating_point():
+        raise TypeError(f"{name} must be float16, bfloat16, float32 or float64, but got {value.dtype}")
+    return value.to(torch.get_default_dtype())
+
+
+def features(x: Tensor, ranks: tuple[int, ...], form: str, size: int) -> None:
+    """The input of a trainable layer: one of `ranks` axes, with `size` features on the last."""
+    if real_tensor("x", x).ndim not in ranks or x.shape[-1] != size:
+        raise ValueError(f"x must be {form} with {size} features, but has shape {tuple(x.shape)}")
+
+
+def positions(points: int | Values) -> Tensor:
+    """A count of even positions in [0, 1], or the positions themselves, in float64 on the host."""
+    if isinstance(points, (numbers.Integral, torch.SymInt)):
+        return torch.linspace(0, 1, whole_number("points", points, 0), dtype=torch.float64, device="cpu")
+    given = real_tensor("points", as_tensor("points", points))
+    if given.ndim != 1:
+        raise ValueError(f"points must be a count or a 1-D array of positions, but has shape {tuple(given.shape)}")
+    return given.cpu().double()
+
+
+def rows(value: Rows, batch: int) -> Tensor:
+    """The rows that a state's `select` picks, as indices on the host."""
+    if isinstance(value, tuple):
+        raise IndexError("a state is indexed along its batch axis only; pass a list to pick several rows")
+    index = torch.arange(batch, device="cpu")[value.cpu() if isinstance(value, Tensor) else value]
+    if index.ndim > 1:
+        raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
+    return index.reshape(-1)
+
+
+def joinable(states: Iterable[Any], kind: type, traits: Callable[[Any], dict[str, Any]]) -> list[Any]:
+    """`states` for `cat`: one or more of `kind`, with the same `traits`."""
+    if isinstance(states, kind):
+        raise TypeError(f"states must be a list of states, but got a single {kind.__name__}")
+    given = list(states)
+    if not given:
+        raise ValueError("states must hold at least one state")
+    for place, state in enumerate(given):
+        if not isinstance(state, kind):
+            raise TypeError(f"states must all be {kind.__name__}, but states[{place}] is {type(state).__name__}")
+        for (name, value), wanted in zip(traits(state).items(), traits(given[0]).values(), strict=True):
+            if value != wanted:
+                raise ValueError(f"states must have one {name}, but states[{place}] has {value}, not {wanted}")
+    return given
+
+
+def carry(given: Tensor, layout: Layout, like: Tensor) -> Tensor:
+    """A state's carry, for samples `like`: as (batch, channels, -1) in their working precision."""
+    if given.shape[:-1] != layout.shape:
+        raise ValueError(
+            f"state has batch shape {tuple(given.shape[:-1])}, but x has {layout.shape}; "
+            "pick rows with state.select(rows)"
+        )
+    if given.device != like.device:
+        raise ValueError(f"state is on {given.device}, but x is on {like.device}; use state.to(x.device)")
+    return with_precision(given, working_dtype(like.dtype)).reshape(layout.batch, layout.channels, given.shape[-1])
+
+
+def carry_traits(carry: Tensor) -> dict[str, Any]:
+    """What the carries of states must share to be joined, but for their last axis."""
+    if carry.ndim == 1:
+        raise ValueError("a state of a single signal has no batch axis to join along")
+    return {"channel shape": tuple(carry.shape[1:-1]), "dtype": carry.dtype, "device": carry.device}
+
+
+def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    if dtype is not None and dtype not in _SAMPLE_TYPES:
+        raise TypeError(f"dtype must be float16, bfloat16, float32 or float64, but got {dtype}")
+    return dtype or torch.get_default_dtype()
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Python floats stay float64 here, where `torch.as_tensor` would round them to float32."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, float):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if isinstance(value, bool):
+        return torch.tensor(value, device="cpu")
+    try:
+        return torch.from_numpy(np.array(value))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor or an array of numbers, but got {value!r:.80}") from error
+
+
+def mask(value: Values, layout: Layout) -> Tensor:
+    """Flags as (batch, length). That they are all 0 or 1 is checked with the clock."""
+    return _flags("mask", value, layout)
+
+
+def reset(value: Values, layout: Layout) -> Tensor:
+    """Likewise."""
+    return _flags("reset", value, layout)
+
+
+def _flags(name: str, value: Values, layout: Layout) -> Tensor:
+    flags = as_tensor(name, value).detach()
+    if flags.is_complex():
+        raise TypeError(f"{name} must be boolean, or hold only 0 and 1, but got {flags.dtype}")
+    if flags.shape != layout.leading():
+        raise ValueError(f"{name} must have shape {layout.leading()} to match x, but got {tuple(flags.shape)}")
+    return flags.unsqueeze(0) if flags.ndim == 1 else layout.swap(flags)
+
+
+def one_flag(name: str, value: Values | None, batch: tuple[int, ...]) -> Tensor | None:
+    """A flag for each row of a single step, as for a length of 1."""
+    if value is None:
+        return None
+    flags = as_tensor(name, value)
+    if flags.ndim and flags.shape != batch:
+        raise ValueError(f"{name} must be a scalar or have shape {batch}, but got {tuple(flags.shape)}")
+    return flags.expand(batch).unsqueeze(-1)
+
+
+def lengths(value: Values, layout: Layout) -> Tensor:
+    counts, batch = as_tensor("lengths", value), layout.batch
+    if batch and (counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool):
+        raise TypeError(f"lengths must be integers, but got {counts.dtype}")
+    if counts.ndim > 1 or counts.numel() != batch:
+        raise ValueError(f"lengths must have shape ({batch},), one for each sequence, but got {tuple(counts.shape)}")
+    return counts.long().reshape(batch)
+
+
+def real_positions(mask: Tensor | None, lengths: Tensor | None, length: int, device: torch.device) -> Tensor | None:
+    """What `mask` and `lengths` have returned, as one mask on `device`; None if neither was given."""
+    real = None if mask is None else to_device(mask.bool(), device)
+    if lengths is None:
+        return real
+    within = torch.arange(length, device=device) < to_device(lengths, device)[:, None]
+    return within if real is None else real & within
+
+
+def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """One slope for each sequence."""
+    if not scheme.slope_weight:
+        able = " and ".join(name for name, other in SCHEMES.items() if other.slope_weight)
+        raise ValueError(f"initial_slope applies to {able} only; {scheme.name} has no zeroed term for it to replace")
+    slopes, shape = as_tensor("initial_slope", value), layout.shape
+    if slopes.is_complex():
+        raise TypeError(f"initial_slope must be real, but got {slopes.dtype}")
+    aligned = zip(reversed(slopes.shape), reversed(shape), strict=False)
+    if slopes.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in aligned):
+        raise ValueError(f"initial_slope must broadcast to {shape}, one per sequence, but got {tuple(slopes.shape)}")
+    return slopes.to(dtype).to(device, copy=True).expand(shape)

@@ -1,0 +1,52 @@
+"""Compiling kernels, and keeping them on disk between processes."""
+
+import functools
+import types
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from hippo_torch._legs.interface import KernelError
+
+# Kernels are handed their memory, so they need none of Numba's reference counts.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+helper: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)
+inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+
+
+@functools.cache
+def compiled(function: Any, signature: str, allocates: bool = False) -> Callable[..., Any]:
+    """`function`, to be called past Numba's dispatcher, which would only check the types again."""
+    # Numba names its cache after the function, and watches only the file that defines it. A name that
+    # depends on all the sources keeps it from running a kernel whose helpers have changed.
+    # The signature is in it too, or two processes that compile different ones could write the same file.
+    named = types.FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__qualname__}_{zlib.crc32(signature.encode(), _fingerprint()):08x}"
+    options = OPTIONS | {"nogil": True, "_nrt": allocates}
+    try:
+        try:
+            dispatcher = _cached(named, signature, options)
+        except (RuntimeError, OSError):  # no folder to cache in
+            dispatcher = numba.njit(signature, **options)(named)
+        return dispatcher.get_overload(dispatcher.signatures[0])
+    except Exception as error:
+        raise KernelError("numba", error) from error
+
+
+def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
+    dispatcher = numba.njit(cache=True, **options)(function)
+    try:
+        dispatcher.compile(signature)
+    except Exception:  # a damaged file can raise whatever unpickling it does
+        dispatcher.recompile()  # with nothing compiled yet, this only empties the cache
+        dispatcher.compile(signature)
+    return dispatcher
+
+
+@functools.cache
+def _fingerprint() -> int:
+    sources = Path(__file__).parent.parent.glob("_*/**/*.py")
+    return zlib.crc32(b"".join(source.read_bytes() for source in sorted(sources)))

@@ -1,0 +1,93 @@
+"""A checked call, from where its streams stand to where they stand after it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hippo_torch._common.carry import Carry
+from hippo_torch._common.checks import Layout
+from hippo_torch._common.schemes import Scheme
+from hippo_torch._legs import compute, routing
+from hippo_torch._legs import operator as recurrence
+from hippo_torch._legs import slope as slopes
+from hippo_torch._legs.compute import Settings
+from hippo_torch._legs.interface import working_dtype
+from hippo_torch._runtime import transfer
+from hippo_torch._runtime.torch_private import observed, plain
+from hippo_torch._time import clock as clocks
+from hippo_torch._time import padding as holes
+from hippo_torch._time.clock import Clock, Timing
+
+
+class Memory(NamedTuple):
+    """A layer's settings, checked."""
+
+    scheme: Scheme
+    order: int
+    backend: str
+
+    def settings(self, seen: int | None, time_first: bool = False) -> Settings:
+        return Settings(seen, self.order, self.scheme.name, self.backend, time_first)
+
+
+class Stream(NamedTuple):
+    """Where a batch of streams stands. With no carry, they have not begun."""
+
+    carry: Tensor | None = None  # (batch, channels, 2 order + 1)
+    clock: Clock = Clock()
+    slope: Tensor | None = None  # (batch, channels): an `initial_slope` that may still await step 0
+
+    def to(self, device: torch.device) -> "Stream":
+        """From the host to `device`."""
+        carry, slope = (None if part is None else transfer.to_device(part, device) for part in (self.carry, self.slope))
+        return Stream(carry, self.clock, slope)
+
+
+def run(
+    memory: Memory, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
+) -> tuple[Tensor, Stream]:
+    """The coefficients for `x`, which has the three axes of `layout`; and, if `keep`, the stream after it."""
+    eager = not observed() and plain(x)
+    if eager and not x.is_cpu and on_host(memory, layout, x, stream.clock, timing, "all" if all_states else "last"):
+        return _run_on_host(memory, layout, x, stream, timing, all_states, keep)
+    if eager and not (all_states or keep) and is_whole(stream, timing):
+        last = compute.bare_product(layout.swap(x), memory.order, memory.scheme.name, memory.backend)
+        if last is not None:
+            return last, stream
+
+    carry, slope = stream.carry, stream.slope
+    ticks = clocks.advance(stream.clock, timing, layout.length, memory.scheme, memory.order)
+    samples = x if ticks.source is None else layout.swap(holes.fill(layout.swap(x), carry, ticks.source))
+    if slope is not None:
+        term = slopes.term(slope.to(working_dtype(x.dtype)), memory.scheme, memory.order, ticks, layout.length)
+        carry, slope = slopes.add_to_carry(carry, term), slopes.still_pending(slope, ticks)
+    settings = memory.settings(ticks.seen, layout.time_first)
+    c, carry = recurrence.forward(samples, carry, ticks.growth, settings, all_states)
+    if not all_states:
+        c = Carry.of(carry).high.to(x.dtype, memory_format=torch.contiguous_format, copy=True)
+    elif stream.slope is not None:
+        c = layout.swap(slopes.remove_early(layout.swap(c), term, ticks)).contiguous()
+    return c, Stream(carry, ticks.after, slope)
+
+
+def is_whole(stream: Stream, timing: Timing) -> bool:
+    """Whether the call is one evenly spaced stream from its start, with nothing else to it."""
+    return stream.carry is None and stream.slope is None and not (timing.holes() or timing.uneven())
+
+
+def on_host(memory: Memory, layout: Layout, x: Tensor, clock: Clock, timing: Timing, wanted: routing.Wanted) -> bool:
+    """Whether the call's route leads through the CPU."""
+    kind = routing.clock_kind(None if timing.uneven() else clock.seen, timing.holes())
+    sizes = layout.length, layout.batch * layout.channels, memory.order
+    return routing.route(routing.Call(memory.backend, x.device, x.dtype, memory.scheme, kind, wanted, *sizes)).on_host
+
+
+def _run_on_host(
+    memory: Memory, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
+) -> tuple[Tensor, Stream]:
+    # The operators would each fetch their own input. From here it takes one copy, and only what is wanted goes back.
+    samples, carry, slope, *tensors = transfer.to_host(x, stream.carry, stream.slope, *timing.tensors())
+    timing = timing.with_tensors(tensors)
+    c, after = run(memory, layout, samples, Stream(carry, stream.clock, slope), timing, all_states, keep)
+    return transfer.to_device(c, x.device), after.to(x.device) if keep else stream

@@ -1,0 +1,207 @@
+"""A tile: the sequences that the four-number kernels run at once, and how their numbers get in and out.
+
+The vector lanes hold `width` sequences, each cut along the order into `segments` of `depth`
+coefficients. The highest lanes hold the lowest segment, and each other segment runs one step behind
+the one below it. A *plane* is one number for each (coefficient of a segment, lane). The state is
+the sum of two planes, `high` and `low`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hippo_torch._common.jit import helper, inlined
+from hippo_torch._common.simd import (
+    BLOCK,
+    LANES,
+    gather_columns,
+    load,
+    load_block,
+    load_columns,
+    load_repeated,
+    moved,
+    pointer,
+    prefetch,
+    store,
+)
+
+PLANES, FIELDS = 5, 7  # a tile takes this many planes and a `SQUARE` of numbers, and this many integers per lane
+SQUARE = 3 * LANES
+
+
+class Tile(NamedTuple):
+    width: int
+    depth: int
+    segments: int
+    order: int
+    size: int  # of a plane
+    time_stride: int  # of the states, in elements
+    order_stride: int
+    high: Any
+    low: Any
+    zeros: Any
+    degrees: Any  # i, and zero past the order, where a lane only passes sigma on
+    roots: Any  # B_i, likewise
+    square: Any  # room to transpose a block
+    # The rest have an entry for each lane.
+    rows: Any
+    channels: Any
+    lags: Any  # its segment, which is how many steps it runs behind
+    counts: Any  # how many of its coefficients are real
+    due: Any  # the same, but zero while it is off the tape
+    in_carry: Any  # where its coefficients are in a carry
+    in_states: Any  # and in the states, at tick 0
+
+
+@helper
+def new_tile(work: Any, index: Any, states: Any, order: int, width: int, depth: int) -> Tile:
+    """A tile in the zeroed memory `work` and the array `index`."""
+    size, segments = depth * LANES, LANES // width
+    tile = Tile(
+        *(width, depth, segments, order, size),
+        *(states.strides[1] // states.itemsize, states.strides[3] // states.itemsize),
+        *(work, moved(work, size), moved(work, 2 * size), moved(work, 3 * size), moved(work, 4 * size)),
+        moved(work, PLANES * size),
+        *(pointer(index, 0), pointer(index, LANES), pointer(index, 2 * LANES), pointer(index, 3 * LANES)),
+        *(pointer(index, 4 * LANES), pointer(index, 5 * LANES), pointer(index, 6 * LANES)),
+    )
+    for place in range(segments):
+        below = (segments - 1 - place) * depth
+        for i in range(min(depth, order - below)):
+            root = np.sqrt(2.0 * (below + i) + 1.0)
+            for at in range(i * LANES + place * width, i * LANES + (place + 1) * width):
+                tile.degrees[at], tile.roots[at] = below + i + 1, root
+    return tile
+
+
+@helper
+def seat(tile: Tile, states: Any, first: int, members: int) -> None:
+    """Give the lanes to `members` sequences, from number `first` on."""
+    row_stride, channel_stride = states.strides[0] // states.itemsize, states.strides[2] // states.itemsize
+    for lane in range(LANES):
+        place, member = divmod(lane, tile.width)
+        tile.lags[lane] = lag = tile.segments - 1 - place
+        below = lag * tile.depth
+        tile.rows[lane], tile.channels[lane] = row, channel = divmod(first + member, states.shape[2])
+        tile.counts[lane] = max(0, min(tile.depth, tile.order - below)) if member < members else 0
+        tile.in_carry[lane] = (first + member) * (2 * tile.order + 1) + below
+        tile.in_states[lane] = (
+            row * row_stride + channel * channel_stride + below * tile.order_stride - lag * tile.time_stride
+        )
+
+
+@helper
+def read_carry(tile: Tile, carry: Any, with_low: bool) -> None:
+    clear(tile.high, 2 * tile.size)
+    _add(tile.high, pointer(carry, 0), tile.in_carry, tile.counts, tile.depth, 0, 1, tile.square)
+    if with_low:
+        _add(tile.low, pointer(carry, tile.order), tile.in_carry, tile.counts, tile.depth, 0, 1, tile.square)
+
+
+@helper
+def write_carry(tile: Tile, carry: Any, high: Any, low: Any) -> None:
+    _write((high, tile.zeros), pointer(carry, 0), tile.in_carry, tile.counts, tile.depth, 0, True)
+    _write((low, tile.zeros), pointer(carry, tile.order), tile.in_carry, tile.counts, tile.depth, 0, True)
+
+
+@inlined
+def write_states(tile: Tile, states: Any, begin: int, tick: int, steps: int) -> None:
+    _update_due(tile, tick, steps)
+    target, ragged = pointer(states, (begin + tick) * tile.time_stride), tile.order % BLOCK != 0
+    _write((tile.high, tile.low), target, tile.in_states, tile.due, tile.depth, 2 * tile.time_stride, ragged)
+
+
+@inlined
+def add_states(tile: Tile, states: Any, begin: int, tick: int, steps: int) -> None:
+    """The way back from `write_states`."""
+    _update_due(tile, tick, steps)
+    source, ahead = pointer(states, (begin + tick) * tile.time_stride), -2 * tile.time_stride
+    _add(tile.low, source, tile.in_states, tile.due, tile.depth, ahead, tile.order_stride, tile.square)
+
+
+@inlined
+def settle(tile: Tile) -> None:
+    """Move into `high` all that it can hold of `low`."""
+    for row in range(0, tile.size, LANES):
+        before, rest = load(tile.high, row), load(tile.low, row)
+        after = before + rest
+        taken = after - before
+        store(tile.high, row, after)
+        store(tile.low, row, (before - (after - taken)) + (rest - taken))
+
+
+@inlined
+def empty_lane(tile: Tile, lane: int) -> None:
+    for at in range(lane, tile.size, LANES):
+        tile.high[at] = tile.low[at] = 0
+
+
+@helper
+def clear(target: Any, count: int) -> None:
+    for at in range(count):
+        target[at] = 0
+
+
+@helper
+def copy(target: Any, source: Any, count: int) -> None:
+    for at in range(0, count, LANES):
+        store(target, at, load(source, at))
+
+
+@inlined
+def _update_due(tile: Tile, tick: int, steps: int) -> None:
+    if tick < tile.segments or tick >= steps - 1:
+        for lane in range(LANES):
+            tile.due[lane] = tile.counts[lane] if 0 <= tick - tile.lags[lane] < steps else 0
+
+
+@helper
+def _write(planes: Any, target: Any, offsets: Any, counts: Any, depth: int, ahead: int, ragged: bool) -> None:
+    """Copy ``counts[lane]`` values of each lane, summed over two planes, to ``target[offsets[lane] :]``."""
+    for group in range(0, LANES, BLOCK):
+        for i in range(0, depth, BLOCK):
+            columns = load_columns(planes, i * LANES + group, LANES)
+            for j in range(BLOCK):
+                if i + BLOCK <= counts[group + j]:
+                    at = offsets[group + j] + i
+                    store(target, at, columns[j])
+                    prefetch(target, at + ahead)
+    if ragged:
+        for lane in range(LANES):
+            for i in range(counts[lane] - counts[lane] % BLOCK, counts[lane]):
+                target[offsets[lane] + i] = planes[0][i * LANES + lane] + planes[1][i * LANES + lane]
+
+
+@helper
+def _add(plane: Any, source: Any, offsets: Any, counts: Any, depth: int, ahead: int, stride: int, square: Any) -> None:
+    """The way back from `_write`: add to each lane from a source whose values are `stride` apart."""
+    for group in range(0, LANES, BLOCK):
+        fewest = depth if stride == 1 else 0
+        for lane in range(group, group + BLOCK):
+            fewest = min(fewest, counts[lane])
+        for i in range(0, depth, BLOCK):
+            if i + BLOCK <= fewest:
+                columns = gather_columns(moved(source, i), moved(offsets, group))
+                for lane in range(group, group + BLOCK):
+                    prefetch(source, offsets[lane] + i + ahead)
+            else:
+                for j in range(BLOCK):
+                    at = offsets[group + j] + i * stride
+                    _fill_row(square, j, moved(source, at), counts[group + j] - i, stride, ahead)
+                columns = load_columns((square,), 0, BLOCK)
+            for j in range(BLOCK):
+                at = (i + j) * LANES + group
+                store(plane, at, load_block(plane, at) + columns[j])
+
+
+@inlined
+def _fill_row(square: Any, row: int, source: Any, count: int, stride: int, ahead: int) -> None:
+    if count >= BLOCK and stride == 1:
+        store(square, row * BLOCK, load_block(source, 0))
+        prefetch(source, ahead)
+    elif count >= BLOCK and stride == 0:
+        store(square, row * BLOCK, load_repeated(source, 0))
+    else:
+        store(square, row * BLOCK, load_repeated(square, BLOCK * BLOCK))  # a zero
+        for n in range(min(count, BLOCK)):
+            square[row * BLOCK + n] = source[n * stride]

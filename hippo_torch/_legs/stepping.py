@@ -1,0 +1,170 @@
+"""One sample at a time.
+
+A step is a call on a length of 1. On the CPU that call's checks and bookkeeping cost ten times the
+arithmetic, so ordinary steps go straight to a kernel.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hippo_torch._common import checks
+from hippo_torch._common.schemes import SCHEMES, Array
+from hippo_torch._legs import backends, routing
+from hippo_torch._legs import operator as recurrence
+from hippo_torch._legs.compute import Settings
+from hippo_torch._legs.interface import KernelError, Stepper, working_dtype
+from hippo_torch._runtime import transfer
+from hippo_torch._runtime.torch_private import observed, plain
+from hippo_torch._time import clock as clocks
+from hippo_torch._time import host as ticking
+from hippo_torch._time import stamps
+from hippo_torch._time.clock import Clock
+
+Ticked = tuple[Array, Clock]  # the step's growth, and the clock after it
+
+_STAMP_TYPES = torch.float64, torch.float32, torch.int64
+_EPSILONS = {np.dtype("f8"): 2.0**-52, np.dtype("f4"): 2.0**-23, np.dtype("i8"): 0.0}
+_NO_SPAN = np.zeros((1, 2), np.int64)
+
+
+class _Kernel(NamedTuple):
+    stepper: Stepper
+    settings: Settings
+    layout: checks.Layout
+    like_c: Tensor  # `empty_like` is the quickest way to a new tensor
+    long_growth: float
+
+
+def quick_step(
+    x: Tensor, order: int, method: str, backend: str, carry: Tensor, clock: Clock, time: Any, reset: Any
+) -> tuple[Tensor, Tensor, Clock] | None:
+    """The coefficients, the carry and the clock after `x` (batch, *channels); None if the general call must serve."""
+    if observed() or not (plain(x) and type(carry) is Tensor and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype):
+        return None
+    kernel = _kernel(backend, method, order, x.dtype, x.shape, carry.shape)
+    if kernel is None:
+        return None
+    if time is None and clock.seen is not None and clock.seen > 1 and (reset is None or _none_set(reset, x)):
+        ticked: Ticked | None = np.array((1.0 / (clock.seen - 1),)), Clock(clock.seen + 1)
+    else:
+        ticked = _tick_plainly(clock, time, reset, x, kernel) or _tick(clock, time, reset, kernel)
+    if ticked is None:
+        return None
+    growth, clock = ticked
+    if x.requires_grad or carry.requires_grad:
+        c, carry, finite = _Step.apply(x, carry, kernel, growth)
+    else:
+        c, carry, finite = _forward(x, carry, kernel, growth)
+    return (c, carry, clock) if finite else None  # the general call tells an overflow from a NaN that was given
+
+
+def _flags(reset: Any, x: Tensor) -> bool:
+    return plain(reset) and reset.dtype is torch.bool and reset.is_cpu and reset.shape == x.shape[:1]
+
+
+def _none_set(reset: Any, x: Tensor) -> bool:
+    return _flags(reset, x) and not reset.any()
+
+
+def _tick_plainly(clock: Clock, time: Any, reset: Any, x: Tensor, kernel: _Kernel) -> Ticked | None:
+    """The step of a stream under way, with arguments that need no conversion; None for any other."""
+    if clock.counts is None or clock.counts.ndim != 1 or clock.elapsed is not None or clock.seen is not None:
+        return None
+    if clock.kind != ("" if time is None else stamps.NUMBERS) or not (reset is None or _flags(reset, x)):
+        return None
+    stamp, span, epsilon = None, _NO_SPAN, 0.0
+    if time is not None:
+        stamp = _number(time, x)
+        if stamp is None or clock.span is None or clock.span.requires_grad:
+            return None
+        span, epsilon = clock.span.numpy(), _EPSILONS[stamp.dtype]
+        if span.dtype != (np.float64 if epsilon else np.int64):
+            return None
+    flags, counts = None if reset is None else transfer.array(reset), clock.counts.numpy(force=True)
+    found = ticking.one_sample(stamp, flags, counts, span, epsilon, kernel.long_growth or np.inf)
+    if found is None:
+        return None
+    return found[0], Clock(None, found[1], None if time is None else found[2], None, clock.kind)
+
+
+def _number(time: Any, x: Tensor) -> NDArray[Any] | None:
+    """`time` as an array, if it is a plain number or a tensor of them that fits `x`."""
+    if isinstance(time, (float, int)):
+        stamp = np.array(time)
+    elif plain(time) and time.dtype in _STAMP_TYPES and time.is_cpu and not time.requires_grad:
+        stamp = transfer.array(time)
+    else:
+        return None
+    return stamp if stamp.dtype in _EPSILONS and stamp.shape in ((), x.shape[:1]) else None
+
+
+def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> Ticked | None:
+    """Any step; None at the start of an even stream, or if the growth needs a gradient."""
+    scheme, batch, clock = SCHEMES[kernel.settings.method], kernel.layout.shape[:1], clock.in_rows()
+    times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
+    timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
+    clocks.check_continues(clock, timing)
+    if torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in timing.tensors()):
+        return None
+    ticks = clocks.advance(clock, timing, 1, scheme, kernel.settings.order)
+    if ticks.growth is None or ticks.growth.requires_grad:
+        return None
+    return ticks.growth.numpy()[:, 0], ticks.after
+
+
+@functools.lru_cache(256)
+def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: torch.Size, carry: torch.Size) -> Any:
+    if not shape.numel() or carry != (*shape, 2 * order + 1):
+        return None
+    layout, host = (
+        checks.Layout(math.prod(shape[:1]), 1, math.prod(shape[1:]), tuple(shape), False),
+        torch.device("cpu"),
+    )
+    call = routing.Call(backend, host, working_dtype(dtype), SCHEMES[method], "other", "steps", 1, shape.numel(), order)
+    chosen = routing.route(call).backend
+    if chosen.name != "numba" or chosen.stepper is None:  # its clock is the growth itself
+        return None
+    try:
+        stepper = chosen.stepper(method, order, layout.batch, layout.channels, dtype, host)
+    except KernelError as error:
+        backends.give_up(error, host)
+        return None
+    like_c = torch.empty((*shape, order), dtype=dtype, device=host)
+    settings = Settings(None, order, method, backend, False)
+    return _Kernel(stepper, settings, layout, like_c, clocks.long_growth(call.scheme, order))
+
+
+def _forward(x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> tuple[Tensor, Tensor, bool]:
+    carry = carry.contiguous()
+    c, after = torch.empty_like(kernel.like_c), torch.empty_like(carry)
+    return c, after, kernel.stepper.forward(growth, x.contiguous(), carry, c, after)
+
+
+class _Step(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> Any:
+        ctx.kernel, ctx.growth = kernel, growth
+        return _forward(x, carry, kernel, growth)
+
+    @staticmethod
+    def backward(ctx: Any, grad_c: Tensor, grad_after: Tensor, _: None) -> Any:
+        stepper, settings, layout, *_rest = ctx.kernel
+        if not torch.is_grad_enabled() and not observed() and plain(grad_c) and plain(grad_after):
+            grad_c, grad_after = grad_c.contiguous(), grad_after.contiguous()
+            grad_x, grad_before = grad_c.new_empty(layout.shape), torch.empty_like(grad_after)
+            stepper.adjoint(ctx.growth, grad_x, grad_before, grad_c, grad_after)
+            return grad_x, grad_before, None, None
+        grad_x, grad_before = recurrence.adjoint(
+            grad_c.reshape(layout.batch, 1, layout.channels, -1),
+            grad_after.reshape(layout.batch, layout.channels, -1),
+            torch.from_numpy(ctx.growth).unsqueeze(1),
+            settings,
+            carry_wanted=True,
+        )
+        return grad_x.reshape(layout.shape), grad_before.reshape(grad_after.shape), None, None

@@ -1,0 +1,101 @@
+"""The matrices and weights that users can ask for, as tensors of their own."""
+
+import os
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippo_torch._common import checks, legendre
+from hippo_torch._common.schemes import even_growth
+from hippo_torch._legs import call as stream
+from hippo_torch._legs import quadrature, routing
+from hippo_torch._legs.dense import chunked, summed
+from hippo_torch._legs.interface import working_dtype
+from hippo_torch._legs.transitions import rounded, span_tables
+from hippo_torch._runtime import cache
+from hippo_torch._time.clock import EVEN
+
+Device = torch.device | str | int | None
+
+
+def legs_matrices(order: int, dtype: torch.dtype | None = None, device: Device = None) -> tuple[Tensor, Tensor]:
+    """``A`` (order, order) and ``B`` (order,) of ``c' = (B f - A c) / t``. ``A`` has a positive diagonal."""
+    order, dtype, place = checks.order(order), checks.float_dtype(dtype), resolve(device)
+    return rounded(legendre.matrix(order), dtype, place), rounded(legendre.roots(order), dtype, place)
+
+
+def quadrature_weights(
+    length: int, order: int, method: str = "bilinear", dtype: torch.dtype | None = None, device: Device = None
+) -> Tensor:
+    """``W`` (length, order), such that the last state of `length` evenly spaced samples is ``x @ W``."""
+    length, order, dtype = checks.whole_number("length", length, 1), checks.order(order), checks.float_dtype(dtype)
+    scheme = checks.scheme(method, order)
+    checks.headroom(scheme, order, dtype, length)
+    _require_memory(
+        f"the weights for length {length} and order {order}", length * order * dtype.itemsize, 40 // dtype.itemsize
+    )
+    weights, _ = quadrature.weights(scheme, order, even_growth(0, length)[None])
+    return rounded(weights[:, 0, 1:].T, dtype, resolve(device))
+
+
+def step_matrices(
+    steps: int, order: int, method: str, dtype: torch.dtype | None, device: Device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """See `LegS.transitions`."""
+    steps, dtype, place = checks.whole_number("steps", steps, 0), checks.float_dtype(dtype), resolve(device)
+    scheme = checks.scheme(method, order)
+    _require_memory(f"{steps} transitions of order {order}", steps * (order + 2) * order * dtype.itemsize, 1)
+    matrix = torch.empty(steps, order, order, dtype=dtype, device=place)
+    left, right = matrix.new_empty(steps, order), matrix.new_empty(steps, order)
+    stride = max(1, (1 << 21) // order**2)
+    for start in range(0, steps, stride):
+        part = slice(start, min(steps, start + stride))
+        table = span_tables(scheme, order, even_growth(1 + start, part.stop - start)[:, None], torch.float64).numpy()
+        matrix[part] = rounded(table[:, :order].transpose(0, 2, 1) + np.eye(order), dtype, place)
+        left[part], right[part] = rounded(table[:, order], dtype, place), rounded(table[:, order + 1], dtype, place)
+    return matrix, left, right
+
+
+def precompute(
+    length: int, order: int, method: str, backend: str, sequences: bool, dtype: torch.dtype | None, device: Device
+) -> None:
+    """See `LegS.precompute`."""
+    length, dtype, place = checks.whole_number("length", length, 1), checks.float_dtype(dtype), resolve(device)
+    memory, batch = stream.Memory(checks.scheme(method, order, backend), order, backend), summed.FEWEST_SEQUENCES
+    checks.headroom(memory.scheme, order, dtype, None if sequences else length)
+    wanted: routing.Wanted = "all" if sequences else "last"
+    path = routing.route(routing.Call(backend, place, dtype, memory.scheme, "fresh", wanted, length, batch, order))
+    if path.backend.name != "dense":
+        length, batch = 2, 1  # only a kernel to load
+    else:
+        size = (chunked.table_bytes if sequences else summed.table_bytes)(length, order, working_dtype(dtype))
+        if size > cache.budget():
+            raise MemoryError(
+                f"the tables for length {length} and order {order} take {_bytes(size)}, but the budget is "
+                f"{_bytes(cache.budget())}; raise it with set_table_budget, or skip precompute to have them made "
+                "block by block"
+            )
+    # Running once builds exactly what later calls will look for.
+    x = torch.zeros(1 if sequences else batch, length, 1, dtype=dtype, device=place)
+    stream.run(memory, checks.layout(x, True), x, stream.Stream(), EVEN, sequences, keep=False)
+
+
+def resolve(device: Device) -> torch.device:
+    return torch.empty(0, device=device).device
+
+
+def _require_memory(what: str, size: int, copies: int) -> None:
+    if not hasattr(os, "sysconf"):
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if size * copies > memory:
+        building = f", and {_bytes(size * copies)} to build" if copies > 1 else ""
+        raise MemoryError(
+            f"{what} would take {_bytes(size)}{building}, but this machine has {_bytes(memory)}; "
+            "call the layer itself, which needs no whole table"
+        )
+
+
+def _bytes(size: int) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"

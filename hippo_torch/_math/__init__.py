@@ -1,1 +1,0 @@
-"""Schemes, the Legendre basis, quadrature and step tables: float64, with no torch state."""

@@ -1,1 +1,0 @@
-"""The PyTorch operators, their overflow checks, and the one function that routes a call."""

@@ -1,0 +1,1 @@
+"""From coefficients back to the signal."""

@@ -1,0 +1,1 @@
+"""The core of `LegSRNN`: one cell over a whole sequence, its operator and its kernels."""

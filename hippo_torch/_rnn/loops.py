@@ -1,0 +1,121 @@
+"""The steps of a `LegSCell` inside the `rnn` operator: by a backend's own loop, or else by torch around its steps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippo_torch._common.carry import Carry
+from hippo_torch._legs import backends, compute, routing
+from hippo_torch._legs.compute import Settings
+from hippo_torch._legs.interface import Cell, Gradients, KernelError, Loop, Plan, Stepper, Stretch
+from hippo_torch._runtime import transfer
+
+
+def choose(loop: Loop, settings: Settings, backwards: bool) -> Cell:
+    """The fastest way through `loop`, in one direction."""
+    plan, like, channels = loop.plan, loop.write, len(loop.write)
+    path = routing.route(routing.describe(settings.backend, plan, like, loop.batch * channels, "steps"))
+    backend, stepper = path.backend, _ByCalls(settings)
+    if path.on_host or backend.stepper is None:
+        return _ByTorch(loop, stepper, backwards)
+    try:
+        if backend.cell is not None and (cell := backend.cell(loop, backwards)) is not None:
+            return cell
+        own = backend.stepper(settings.method, settings.order, loop.batch, channels, like.dtype, like.device)
+    except KernelError as error:
+        if settings.backend != "auto" or not backends.give_up(error, like.device):
+            raise
+        return _ByTorch(loop, stepper, backwards)
+    return _ByTorch(loop, own, backwards)
+
+
+class _ByTorch:
+    def __init__(self, loop: Loop, stepper: Stepper, backwards: bool) -> None:
+        self.stepper, self.clocks = stepper, stepper.clocks(loop.plan)
+        self.write, self.read = ((weight if backwards else weight.T).contiguous() for weight in (loop.write, loop.read))
+        self.holes, self.resets = (_by_step(flags, loop.write.device) for flags in (loop.holes, loop.resets))
+
+    def forward(self, stretch: Stretch, written: Tensor, carry: Tensor) -> bool:
+        hidden, previous, finite = stretch.hiddens[0], Carry.of(carry).last, True
+        each = stretch.steps, written, stretch.memories, stretch.gates, *stretch.gates.chunk(2, 2), stretch.hiddens[1:]
+        for k, f, c, both, a, g, after in zip(*each, strict=True):
+            if k in self.resets:
+                hidden = hidden.masked_fill(self.resets[k], 0)
+            f.addmm_(hidden, self.write)
+            if k in self.holes:
+                torch.where(self.holes[k], previous, f, out=f)
+            finite &= self.stepper.forward(self.clocks[k], f, carry, c, carry)
+            both.addmm_(c, self.read)
+            hidden = torch.lerp(hidden, a.tanh_(), g.sigmoid_(), out=after)
+        return finite
+
+    def adjoint(self, stretch: Stretch, grad: Gradients) -> None:
+        # The gates' gradients start as the derivatives of the new hidden state, for all steps at once.
+        (candidate, gate), (by_a, by_g) = stretch.gates.chunk(2, 2), grad.gates.chunk(2, 2)
+        rise = candidate - stretch.hiddens[:-1]
+        for k in self.resets.keys() & stretch.steps:
+            at = k - stretch.steps.start
+            torch.where(self.resets[k], candidate[at], rise[at], out=rise[at])
+        torch.ops.aten.tanh_backward.grad_input(gate, candidate, grad_input=by_a)
+        torch.ops.aten.sigmoid_backward.grad_input(rise, gate, grad_input=by_g)
+
+        grad_h, spread = grad.hidden, grad.hidden.unsqueeze(1)
+        owed, grad_c = Carry.of(grad.carry).last, torch.empty_like(stretch.memories[0])
+        each = stretch.steps, grad.output, grad.gates.unflatten(2, (2, -1)), grad.gates, 1 - gate, grad.written
+        for k, given, factors, grad_both, kept, grad_f in reversed(list(zip(*each, strict=True))):
+            grad_h += given
+            factors *= spread
+            torch.mm(grad_both, self.read, out=grad_c)
+            self.stepper.adjoint(self.clocks[k], grad_f, grad.carry, grad_c, grad.carry)
+            if k in self.holes:
+                owed += grad_f.where(self.holes[k], 0)
+                grad_f.masked_fill_(self.holes[k], 0)
+            grad_h.mul_(kept).addmm_(grad_f, self.write)
+            if k in self.resets:
+                grad_h.masked_fill_(self.resets[k], 0)
+
+
+def in_time(flags: Any, device: torch.device) -> Tensor | None:
+    """Flags (1 or batch, length) as (length, rows, 1) on `device`; None if none is set."""
+    if flags is None or not flags.any():
+        return None
+    return transfer.to_device(torch.from_numpy(flags.T.copy()), device).unsqueeze(2)
+
+
+def _by_step(flags: Any, device: torch.device) -> dict[int, Tensor]:
+    """The same, for only the steps that have any."""
+    steps = in_time(flags, device)
+    return {} if steps is None else {k: steps[k] for k in np.flatnonzero(flags.any(0)).tolist()}
+
+
+class _ByCalls:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings._replace(seen=None, time_first=False)
+
+    def clocks(self, plan: Plan) -> Sequence[tuple[Tensor | None, Settings]]:
+        if plan.irregular is None:
+            return [(None, self.settings._replace(seen=(plan.seen or 0) + k)) for k in range(plan.length)]
+        return [(growth, self.settings) for growth in torch.from_numpy(plan.irregular).split(1, 1)]
+
+    def forward(
+        self, clock: tuple[Tensor | None, Settings], x: Tensor, before: Tensor, c: Tensor, after: Tensor
+    ) -> bool:
+        states, final = compute.forward(x.unsqueeze(1), before, *clock, True)
+        c.copy_(states.view_as(c))
+        after.copy_(final)
+        return True
+
+    def adjoint(
+        self,
+        clock: tuple[Tensor | None, Settings],
+        grad_x: Tensor,
+        grad_before: Tensor,
+        grad_c: Tensor,
+        grad_after: Tensor,
+    ) -> None:
+        samples, first = compute.adjoint(grad_c.view(len(grad_x), 1, grad_x.shape[1], -1), grad_after, *clock, True)
+        grad_x.copy_(samples[:, 0])
+        grad_before.copy_(first)

@@ -1,0 +1,245 @@
+"""`LegSCell` over a whole sequence as an operator, with a backward pass of its own.
+
+    f    = write([x, h])
+    c    = LegS.step(f)
+    a, g = read([x, c])
+    h    = (1 - sigmoid(g)) h + sigmoid(g) tanh(a)
+
+Only what depends on the step before runs step by step. The rest, weight gradients included, runs for
+a stretch of steps at once, while they are in cache. A hole has ``g = -inf``.
+
+Layout. `x` and the output are (batch, length, features), or `time_first`. The *record* for backward
+always has time first: every hidden state from the first, ``[tanh(a), sigmoid(g)]``, and ``c``.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, pad
+
+from hippo_torch._common.carry import Carry
+from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
+from hippo_torch._common.operators import define, without_autocast
+from hippo_torch._common.schemes import RESET
+from hippo_torch._legs import operator as recurrence
+from hippo_torch._legs import overflow
+from hippo_torch._legs.compute import Settings
+from hippo_torch._legs.interface import Gradients, Loop, Stretch
+from hippo_torch._rnn import loops as cells
+from hippo_torch._runtime import buffers
+
+_STRETCH_ON_CPU = 1 << 21  # gate values at a time
+_STRETCH_ON_DEVICE = 1 << 24
+
+
+def run(
+    x: Tensor,
+    weights: Weights,
+    hidden: Tensor,
+    carry: Tensor,
+    growth: Tensor | None,
+    real: Tensor | None,
+    settings: Settings,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The outputs, the last hidden state and the last carry. `real` is (batch, length), on the host."""
+    tensors = x, *weights, hidden, carry
+    # A traced program may be trained later, whatever the mode now.
+    keep = torch.compiler.is_exporting() or (
+        torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+    )
+    output, hidden, carry, *_ = _operator(*tensors, growth, real, *settings, keep)
+    return output, hidden, carry
+
+
+class _Call(NamedTuple):
+    x: Tensor  # time first
+    weights: Weights
+    hidden: Tensor
+    carry: Tensor
+    growth: Tensor | None
+    real: Tensor | None
+    settings: Settings
+    keep: bool
+
+    @staticmethod
+    def of(arguments: Sequence[Any]) -> "_Call":
+        x, write, write_bias, read, read_bias, hidden, carry, growth, real, *rest, keep = arguments
+        settings, weights = Settings(*rest), Weights(write, write_bias, read, read_bias)
+        return _Call(_in_time(x, settings), weights, hidden, carry, growth, real, settings, keep)
+
+    def stretches(self) -> list[range]:
+        length, size = len(self.x), _STRETCH_ON_CPU if self.x.is_cpu else _STRETCH_ON_DEVICE
+        steps = max(1, size // max(1, 2 * self.hidden.numel()))
+        return [range(start, min(length, start + steps)) for start in range(0, length, steps)]
+
+    def split(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns of a weight that meet `x`, and the others."""
+        return weight[:, : self.x.shape[2]], weight[:, self.x.shape[2] :]
+
+    def samples(self, part: slice) -> Tensor:
+        """Some steps of `x` as a matrix, with a column of ones, which spares each bias a pass of its own."""
+        return pad(self.x[part].flatten(0, 1), (0, 1), value=1.0)
+
+    def from_samples(self, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """The matrix that `samples` are multiplied by."""
+        last = weight.new_zeros(len(weight)) if bias is None else bias
+        return torch.cat([self.split(weight)[0].T, last.unsqueeze(0)])
+
+    def loop(self) -> Loop:
+        holes = None if self.real is None else ~self.real.numpy(force=True)
+        plan = self.settings._replace(time_first=True).plan(self.x, self.growth, carried=True)
+        resets = None if plan.irregular is None else plan.irregular == RESET
+        (_, write), (_, read) = self.split(self.weights.write), self.split(self.weights.read)
+        return Loop(plan, len(self.hidden), holes, resets, write, read)
+
+
+def _in_time(tensor: Tensor, settings: Settings) -> Tensor:
+    """From the call's order of the first two axes to time first, or back."""
+    return tensor if settings.time_first else tensor.transpose(0, 1)
+
+
+def _definition(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    x, weights, hidden, carry, growth, real, settings, _ = _Call.of(arguments)
+    outputs = []
+    for k, sample in enumerate(x):
+        step = None if growth is None else growth[:, k : k + 1]
+        present = torch.ones((), dtype=torch.bool, device="cpu") if real is None else real[:, k : k + 1].to(x.device)
+        hidden = hidden if step is None else torch.where((step == RESET).to(x.device), 0, hidden)
+        written = linear(torch.cat([sample, hidden], 1), weights.write, weights.write_bias)
+        written = torch.where(present, written, Carry.of(carry).last).unsqueeze(1)
+        one = settings._replace(seen=(settings.seen or 0) + k if step is None else None, time_first=False)
+        c, carry = recurrence.forward(written, carry, step, one, True)
+        candidate, gate = linear(torch.cat([sample, c.flatten(1)], 1), weights.read, weights.read_bias).chunk(2, 1)
+        hidden = torch.lerp(hidden, candidate.tanh(), gate.sigmoid() * present)
+        outputs.append(hidden)
+    return torch.stack(outputs, 0 if settings.time_first else 1), hidden, carry
+
+
+def _record_shapes(call: _Call, steps: int) -> list[tuple[int, ...]]:
+    (batch, size), memory = call.hidden.shape, call.carry.shape[1] * call.settings.order
+    return [(steps + 1, batch, size), (steps, batch, 2 * size), (steps, batch, memory)]
+
+
+def _fake(*arguments: Any) -> tuple[Tensor, ...]:
+    call, x = _Call.of(arguments), arguments[0]
+    shapes = (*x.shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape
+    return tuple(x.new_empty(shape) for shape in (*shapes, *_record_shapes(call, call.x.shape[0] if call.keep else 0)))
+
+
+@without_autocast
+def _compute(*arguments: Any) -> tuple[Tensor, ...]:
+    call = _Call.of(arguments)
+    x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
+    write_x = call.from_samples(weights.write, weights.write_bias)
+    read_x = call.from_samples(weights.read, weights.read_bias)
+    cell, holes = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.holes, x.device)
+    output = buffers.empty((*arguments[0].shape[:2], size), x)
+    record = [buffers.empty(shape, x) for shape in _record_shapes(call, len(x if call.keep else stretches[0]))]
+    hidden, carry = call.hidden, call.carry.clone(memory_format=torch.contiguous_format)
+
+    for steps in stretches:
+        part, stretch = slice(steps.start, steps.stop), _stretch(record, steps, steps.start if call.keep else 0)
+        stretch.hiddens[0], samples = hidden, call.samples(part)
+        written = (samples @ write_x).unflatten(0, (len(steps), -1))
+        torch.mm(samples, read_x, out=stretch.gates.flatten(0, 1))
+        if holes is not None:
+            stretch.gates[..., size:].masked_fill_(holes[part], -torch.inf)
+        first = carry.clone()
+        if not cell.forward(stretch, written, carry):
+            states = stretch.memories.view(*written.shape, -1).transpose(0, 1)
+            overflow.blame(loop.plan.part(slice(None), part), written.transpose(0, 1), first, states, carry)
+        _in_time(output, call.settings)[part], hidden = stretch.hiddens[1:], stretch.hiddens[-1]
+    record = record if call.keep else [x.new_zeros(shape) for shape in _record_shapes(call, 0)]
+    return output, hidden.clone(), carry, *record
+
+
+def _stretch(record: Sequence[Tensor], steps: range, at: int) -> Stretch:
+    """The part of the record for `steps`, of which the first is kept `at` that place."""
+    hiddens, gates, memories = record
+    stop = at + len(steps)
+    return Stretch(steps, hiddens[at : stop + 1], gates[at:stop], memories[at:stop])
+
+
+def _fake_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
+    x, write, _, read, _, hidden, carry, *_ = arguments[7:]
+    shapes = x.shape, write.shape, write.shape[:1], read.shape, read.shape[:1], hidden.shape, carry.shape
+    return tuple(x.new_empty(shape) for shape in shapes)
+
+
+@without_autocast
+def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
+    """From the gradients of the three results, and the record, to those of the first seven inputs.
+
+    That of `x` is zeros unless it is wanted.
+    """
+    (grad_output, grad_hidden, grad_carry, x_wanted, *record), call = arguments[:7], _Call.of(arguments[7:])
+    x, weights, settings, loop = call.x, call.weights, call.settings, call.loop()
+    write_x, read_x = call.split(weights.write)[0], call.split(weights.read)[0]
+    cell, resets = cells.choose(loop, settings, backwards=True), cells.in_time(loop.resets, x.device)
+    record = [part.contiguous() for part in record]  # a hook on saved tensors may have changed their strides
+    results = [result.zero_() for result in _fake_adjoint(*arguments)]
+    grad_x, grad_write, grad_write_bias, grad_read, grad_read_bias, grad_h, grad_first = results
+    (grad_write_x, grad_write_h), (grad_read_x, grad_read_c) = call.split(grad_write), call.split(grad_read)
+    grad_h += grad_hidden
+    grad_first += grad_carry
+
+    for steps in reversed(call.stretches()):
+        part, stretch = slice(steps.start, steps.stop), _stretch(record, steps, steps.start)
+        grad_gates, grad_written = torch.empty_like(stretch.gates), x.new_empty(len(steps), *grad_first.shape[:2])
+        given = _in_time(grad_output, settings)[part]
+        cell.adjoint(stretch, Gradients(given, grad_h, grad_gates, grad_written, grad_first))
+
+        before = stretch.hiddens[:-1] if resets is None else stretch.hiddens[:-1].masked_fill(resets[part], 0)
+        grad_gates, grad_written, samples = grad_gates.flatten(0, 1), grad_written.flatten(0, 1), call.samples(part).T
+        if x_wanted:
+            grad_samples = (grad_gates @ read_x).addmm_(grad_written, write_x)
+            _in_time(grad_x, settings)[part] = grad_samples.unflatten(0, (len(steps), -1))
+        grad_read_c.addmm_(grad_gates.T, stretch.memories.flatten(0, 1))
+        grad_write_h.addmm_(grad_written.T, before.flatten(0, 1))
+        for to_weight, to_bias, gradient in (
+            (grad_read_x, grad_read_bias, grad_gates),
+            (grad_write_x, grad_write_bias, grad_written),
+        ):
+            both = samples @ gradient
+            to_weight += both[:-1].T
+            to_bias += both[-1]
+    return tuple(results)
+
+
+def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    ctx.save_for_backward(*output[3:], *inputs[:_TENSORS])
+    ctx.rest = inputs[_TENSORS:]
+    ctx.mark_non_differentiable(*output[3:])
+    ctx.set_materialize_grads(False)  # zeros for the record would be as large as it is
+
+
+def _backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+    hiddens, gates, memories, *tensors = ctx.saved_tensors
+    arguments = *tensors, *ctx.rest
+    if needs_definition():
+        return by_definition(_definition, arguments, ctx.needs_input_grad, gradients)
+    call, x = _Call.of(arguments), tensors[0]
+    shapes = (*x.shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape
+    pairs = zip(gradients, shapes, strict=False)
+    given = [x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
+    results = _adjoint_operator(*given, ctx.needs_input_grad[0], hiddens, gates, memories, *arguments)
+    wanted = [result if needed else None for result, needed in zip(results, ctx.needs_input_grad, strict=False)]
+    return *wanted, *[None] * (len(arguments) - len(wanted))
+
+
+_TENSORS = 9
+_ARGUMENTS = (
+    "Tensor x, Tensor write, Tensor? write_bias, Tensor read, Tensor? read_bias, Tensor hidden, Tensor carry, "
+    "Tensor? growth, Tensor? real, SymInt? seen, int order, str method, str backend, bool time_first, bool keep"
+)
+_operator = define(
+    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", _compute, _fake, save=_save, backward=_backward
+)
+_adjoint_operator = define(
+    "rnn_adjoint(Tensor grad_output, Tensor grad_hidden, Tensor grad_carry, bool x_wanted, Tensor hiddens, "
+    f"Tensor gates, Tensor memories, {_ARGUMENTS}) -> ({', '.join(['Tensor'] * 7)})",
+    _compute_adjoint,
+    _fake_adjoint,
+)

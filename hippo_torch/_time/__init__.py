@@ -1,0 +1,1 @@
+"""From timestamps, masks, lengths and resets to the growth of each step."""

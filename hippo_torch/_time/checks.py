@@ -1,0 +1,87 @@
+"""The checks on a clock that depend on its numbers, and what they tell the user."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hippo_torch._runtime import transfer
+from hippo_torch._runtime.notices import warn
+from hippo_torch._time import loops as clock
+
+_FOR_OTHER_VALUES = {
+    "mask": "for packed documents pass reset (see 'Resets' in docs/usage.md); for an additive mask pass mask == 0",
+    "reset": "see 'Resets' in docs/usage.md for how to get it from document ids",
+}
+
+
+def flags(name: str, tensor: Tensor | None) -> NDArray[np.bool_] | None:
+    """A host tensor (rows, length) of zeros and ones, as booleans."""
+    if tensor is None:
+        return None
+    values = transfer.array(tensor.float() if tensor.dtype == torch.bfloat16 else tensor)
+    if values.dtype == bool:
+        return values
+    other = (values != 0) & (values != 1)
+    if other.any():
+        row, step = np.argwhere(other)[0]
+        raise ValueError(
+            f"{name} must hold only 0 and 1, but has {values[row, step]} in row {row}, at sample {step}; "
+            + _FOR_OTHER_VALUES[name]
+        )
+    return values == 1
+
+
+def within(lengths: NDArray[np.int64], length: int) -> NDArray[np.bool_]:
+    """The mask that `lengths` stand for."""
+    outside = (lengths < 0) | (lengths > length)
+    if outside.any():
+        row = outside.argmax()
+        raise ValueError(
+            f"lengths must lie between 0 and the length of x, {length}, but lengths[{row}] = {lengths[row]}"
+        )
+    return np.arange(length) < lengths[:, None]
+
+
+def check_mixable(stamps: Sequence[Tensor]) -> None:
+    """Refuse integer stamps that would be rounded on meeting floating-point ones."""
+    integers = [tensor for tensor in stamps if not tensor.is_floating_point()]
+    if len(integers) < len(stamps) and any((tensor.double().long() != tensor).any() for tensor in integers):
+        raise ValueError(
+            "this stream mixes floating-point times with integers too large for float64 to hold exactly; "
+            "give all its times one dtype"
+        )
+
+
+def report(
+    found: NDArray[np.int64], times: NDArray[Any], span: NDArray[Any], dtype: torch.dtype, where: str, dated: bool
+) -> None:
+    """Raise or warn for what `clock.advance` has found."""
+    places = {finding: (row, step) for finding, (row, step) in enumerate(found.tolist()) if row >= 0}
+    names = {finding: "times" + where.format(row=row, step=step) for finding, (row, step) in places.items()}
+    unit = " ns" if dated else ""
+    if clock.NOT_FINITE in places:
+        value = "NaT" if dated else times[places[clock.NOT_FINITE]]
+        raise ValueError(
+            f"times must be finite, but {names[clock.NOT_FINITE]} = {value}; mask out samples that have no time"
+        )
+    if clock.DECREASING in places:
+        row, step = places[clock.DECREASING]
+        raise ValueError(
+            f"times must not decrease, but {names[clock.DECREASING]} = {times[row, step]}{unit} follows "
+            f"{span[row, 1]}{unit}; sort each sequence by time"
+        )
+    # The warnings quote no values, so that Python shows each once.
+    if clock.COARSE in places:
+        warn(
+            f"times in {dtype} are too coarse for their spacing up to {names[clock.COARSE]}, so samples share stamps "
+            "and are lost; make them in float64 or int64, or count them from the first"
+        )
+    if clock.LONG_STEP in places:
+        warn(
+            f"a long step ends at {names[clock.LONG_STEP]}, after which this method may be far from the exact "
+            "projection; use method='foh', which is exact at any spacing"
+        )

@@ -1,0 +1,1 @@
+"""`LegT`, `FouT` and `LagT`: their systems, their operator and their engine."""

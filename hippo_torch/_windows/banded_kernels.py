@@ -1,0 +1,177 @@
+"""The step of `_math.invariant.bands` and its adjoint, through many chunks at once.
+
+    g    = f - sense . c
+    y[i] = below[i] c[i-1] + on[i] c[i] + above[i] c[i+1] + drive[i] g - lower[i] y[i-1]
+    d[i] = y[i] - upper[i] d[i+1]
+    c   += d
+
+Layout. The sweeps are serial, so each vector lane holds its own *run*: one chunk of one sequence.
+Runs are numbered by group of sequences, then chunk, then sequence, so that each thread keeps to its
+own stretch of the output. ``c`` and ``y`` are planes of (coefficient, lane), and ``c`` has a row of
+zeros on either side. A hole, and a step past a run's end, has its ``d`` times zero.
+"""
+
+from typing import Any
+
+from hippo_torch._common.jit import helper
+from hippo_torch._common.simd import BLOCK, LANES, load, load_block, load_columns, pointer, prefetch, store
+
+BELOW, ON, ABOVE, DRIVE, SENSE, LOWER, UPPER = range(7)
+INDEX_SHAPE = 5, LANES
+
+
+def scratch_size(order: int) -> int:
+    """Two planes, and a row each for the samples and for which of them are real."""
+    return (2 * order + 4) * LANES
+
+
+@helper
+def _step(c: Any, y: Any, samples: Any, live: Any, bands: Any, senses: bool) -> None:
+    order, zero, g = len(bands), load(c, -LANES), load(samples, 0)
+    if senses:
+        for i in range(order):
+            g = g - bands[i, SENSE] * load(c, i * LANES)
+    chain, before, here = zero, zero, load(c, 0)
+    for i in range(order):
+        after = load(c, (i + 1) * LANES)
+        pushed = bands[i, ON] * here + bands[i, DRIVE] * g + bands[i, BELOW] * before + bands[i, ABOVE] * after
+        chain = pushed - bands[i, LOWER] * chain
+        store(y, i * LANES, chain)
+        before, here = here, after
+    chain, real = zero, load(live, 0)
+    for i in range(order - 1, -1, -1):
+        chain = load(y, i * LANES) - bands[i, UPPER] * chain
+        store(c, i * LANES, load(c, i * LANES) + real * chain)
+
+
+@helper
+def _step_adjoint(c: Any, y: Any, samples: Any, live: Any, bands: Any, senses: bool) -> None:
+    """`c` holds the state's gradient, and `samples` receives that of the samples."""
+    order, zero, real = len(bands), load(c, -LANES), load(live, 0)
+    chain = zero
+    for i in range(order):
+        chain = real * load(c, i * LANES) - bands[max(i - 1, 0), UPPER] * chain
+        store(y, i * LANES, chain)
+    g, owed, chain, upward = zero, zero, zero, zero
+    for i in range(order - 1, -1, -1):
+        chain = load(y, i * LANES) - bands[min(i + 1, order - 1), LOWER] * chain
+        g = g + bands[i, DRIVE] * chain
+        if i + 1 < order:  # coefficient i + 1 has now heard from both of its neighbours
+            store(c, (i + 1) * LANES, load(c, (i + 1) * LANES) + (owed + bands[i, ABOVE] * chain))
+        owed, upward = upward + bands[i, ON] * chain, bands[i, BELOW] * chain
+    store(c, 0, load(c, 0) + owed)
+    store(samples, 0, g)
+    if senses:
+        for i in range(order):
+            store(c, i * LANES, load(c, i * LANES) - bands[i, SENSE] * g)
+
+
+@helper
+def _write(plane: Any, target: Any, offsets: Any, order: int, ahead: int) -> None:
+    """Copy each lane to ``target[offsets[lane] :]``, unless that is negative. The next copy goes `ahead` of it."""
+    whole = order - order % BLOCK
+    for group in range(0, LANES, BLOCK):
+        for i in range(0, whole, BLOCK):
+            columns = load_columns((plane,), i * LANES + group, LANES)
+            for j in range(BLOCK):
+                if offsets[group + j] >= 0:
+                    store(target, offsets[group + j] + i, columns[j])
+                    prefetch(target, offsets[group + j] + i + ahead)
+    for lane in range(LANES):
+        if offsets[lane] >= 0:
+            for i in range(whole, order):
+                target[offsets[lane] + i] = plane[i * LANES + lane]
+
+
+@helper
+def _add(plane: Any, source: Any, offsets: Any, order: int, ahead: int, square: Any) -> None:
+    """The way back from `_write`."""
+    whole, zero = order - order % BLOCK, load_block(plane, -LANES)
+    for group in range(0, LANES, BLOCK):
+        for i in range(0, whole, BLOCK):
+            for j in range(BLOCK):
+                at = offsets[group + j]
+                store(square, j * BLOCK, load_block(source, at + i) if at >= 0 else zero)
+                prefetch(source, at + i + ahead)
+            columns = load_columns((square,), 0, BLOCK)
+            for j in range(BLOCK):
+                at = (i + j) * LANES + group
+                store(plane, at, load_block(plane, at) + columns[j])
+    for lane in range(LANES):
+        if offsets[lane] >= 0:
+            for i in range(whole, order):
+                plane[i * LANES + lane] += source[offsets[lane] + i]
+
+
+@helper
+def _restart(plane: Any, restart: Any, rows: Any, begins: Any, place: int, order: int) -> None:
+    for lane in range(LANES):
+        k = begins[lane] + place
+        if k < restart.shape[1] and restart[rows[lane], k]:
+            for i in range(order):
+                plane[i * LANES + lane] = 0
+
+
+def run(
+    x: Any,
+    starts: Any,
+    real: Any,
+    restart: Any,
+    states: Any,
+    bands: Any,
+    work: Any,
+    index: Any,
+    first: int,
+    stop: int,
+    size: int,
+    backwards: bool,
+) -> None:
+    """Runs `first` to `stop`, of `size` samples: from `x` and `starts` to `states`, or their gradients `backwards`.
+
+    `real` and `restart` are empty if there are no holes, or no restarts. `work` must hold zeros.
+    """
+    (sequences, length), channels, order = x.shape, states.shape[2], len(bands)
+    c, y = pointer(work, LANES), pointer(work, (order + 2) * LANES)
+    samples, live = pointer(work, (2 * order + 2) * LANES), pointer(work, (2 * order + 3) * LANES)
+    rows, begins, bases, offsets, homes = index[0], index[1], index[2], index[3], index[4]
+    flat_states, flat_starts, stride = pointer(states, 0), pointer(starts, 0), states.strides[1] // states.itemsize
+    width = sequences if states.strides[1] > states.strides[0] else LANES  # of a group
+    senses = False
+    for i in range(order):
+        senses |= bands[i, SENSE] != 0
+
+    for tile in range(first, stop, LANES):
+        for lane in range(LANES):
+            group, within = divmod(min(tile + lane, stop - 1), width * len(starts))
+            chunk, row = divmod(within, min(width, sequences - group * width))
+            row += group * width
+            rows[lane], begins[lane] = row, chunk * size if tile + lane < stop else length
+            bases[lane] = (row // channels * states.strides[0] + row % channels * states.strides[2]) // states.itemsize
+            homes[lane] = (chunk * sequences + row) * order if tile + lane < stop else -1
+        for i in range(order * LANES):
+            c[i] = 0
+        if not backwards:
+            _add(c, flat_starts, homes, order, 0, y)
+
+        steps = min(size, length - begins[0])
+        for turn in range(steps):
+            place = steps - 1 - turn if backwards else turn
+            for lane in range(LANES):
+                row, k = rows[lane], begins[lane] + place
+                offsets[lane] = bases[lane] + k * stride if k < length else -1
+                live[lane] = 1 if k < length and (real.shape[1] == 0 or real[row, k]) else 0
+                samples[lane] = x[row, k] if k < length and not backwards else 0
+            if backwards:
+                _add(c, flat_states, offsets, order, -stride, y)
+                _step_adjoint(c, y, samples, live, bands, senses)
+                _restart(c, restart, rows, begins, place, order)
+                for lane in range(LANES):
+                    if offsets[lane] >= 0:
+                        x[rows[lane], begins[lane] + place] = samples[lane]
+            else:
+                _restart(c, restart, rows, begins, place, order)
+                _step(c, y, samples, live, bands, senses)
+                _write(c, flat_states, offsets, order, stride)
+
+        if backwards:
+            _write(c, flat_starts, homes, order, 0)

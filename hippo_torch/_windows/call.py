@@ -1,0 +1,120 @@
+"""Check a call on a time-invariant memory, bring it to the operator's layout, and run it."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hippo_torch._common import checks
+from hippo_torch._common.checks import Layout, Values
+from hippo_torch._legs import onnx
+from hippo_torch._runtime.transfer import to_device
+from hippo_torch._time.flags import booleans, within
+from hippo_torch._windows import operator as ops
+from hippo_torch._windows import system as invariant
+from hippo_torch._windows.chunk_starts import Flags
+from hippo_torch._windows.system import METHODS, System
+
+_WIDEST = 1e12  # of a window, and of its reciprocal: beyond, float32 tables would leave their range
+
+
+class Marks(NamedTuple):
+    """What the user said about the samples, as (batch, length) booleans on their device, or None."""
+
+    real: Tensor | None = None
+    reset: Tensor | None = None
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, but got {value!r:.80}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but got {value}")
+    return float(value)
+
+
+def duration(name: str, value: Any) -> float:
+    checked = number(name, value)
+    if not 1 / _WIDEST <= checked <= _WIDEST:
+        raise ValueError(f"{name} must be positive, from {1 / _WIDEST:.0e} to {_WIDEST:.0e}, but got {value}")
+    return checked
+
+
+def check_order(measure: str, order: Any) -> int:
+    checked = checks.order(order)
+    if measure == "fourier" and checked % 2:
+        raise ValueError(f"a Fourier memory's order must be even, since cosines and sines pair up, but got {checked}")
+    return checked
+
+
+def check_method(system: System) -> None:
+    if not isinstance(system.method, str) or system.method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, but got {system.method!r}")
+    if system.method != "forward_euler":
+        return
+    # Growth that comes from a scaling of the coefficients, or from a shift, is not the method's.
+    measure = "legt" if system.measure == "lmu" else system.measure
+    if not invariant.stable(system._replace(measure=measure, shift=min(system.shift, 0.0))):
+        raise ValueError(
+            f"forward_euler is unstable at order {system.order} with {1 / system.step:g} samples to a window or "
+            "timescale; use 'bilinear', a lower order or more samples"
+        )
+
+
+def marks(
+    layout: Layout, device: torch.device, lengths: Values | None, mask: Values | None, reset: Values | None
+) -> Marks:
+    real = None if mask is None else to_device(booleans(checks.mask(mask, layout), "mask"), device)
+    if lengths is not None:
+        counted = to_device(within(checks.lengths(lengths, layout), layout.length), device)
+        real = counted if real is None else real & counted
+    return Marks(real, None if reset is None else to_device(booleans(checks.reset(reset, layout), "reset"), device))
+
+
+def run(
+    system: System,
+    x: Tensor,
+    layout: Layout,
+    complete: bool,
+    carry: Tensor | None,
+    pending: Tensor | None,
+    given: Marks,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The coefficients, all or only the last; then the new `carry` and `pending`.
+
+    A carry is (batch, channels, 2 order). `pending` (batch,) marks the rows that were reset at a hole
+    and have had no real sample since. None stands for zeros in both.
+    """
+    if onnx.exporting():
+        raise NotImplementedError("the time-invariant memories do not export to ONNX; use torch.export")
+    real, restart = given
+    resetting = (restart is not None or pending is not None) and layout.length > 0
+    if resetting and real is not None:
+        restart, pending = _deferred(real, restart, pending)
+    elif resetting:
+        if restart is not None and layout.length == 1:  # for a step, clearing the carry is less work
+            pending, restart = restart[:, 0] if pending is None else pending | restart[:, 0], None
+        if carry is not None and pending is not None:
+            carry = carry.masked_fill(pending[:, None, None], 0)
+        pending = None
+
+    samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
+    states, carry = ops.forward(system, samples, carry, Flags(real, restart), layout.time_first, complete)
+    if complete:
+        return states.view(*x.shape, system.order), carry, pending
+    last = carry[..., : system.order].to(x.dtype, memory_format=torch.contiguous_format, copy=True)
+    return last.view(*layout.shape, system.order), carry, pending
+
+
+def _deferred(real: Tensor, reset: Tensor | None, pending: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The real samples at which resets take effect, and the rows whose latest reset still awaits one."""
+    asked = (torch.zeros_like(real) if reset is None else reset).cumsum(1)
+    if pending is not None:
+        asked = asked + pending.unsqueeze(1)
+    served = asked.where(real, 0).cummax(1).values
+    return served > pad(served, (1, -1)), asked[:, -1] > served[:, -1]

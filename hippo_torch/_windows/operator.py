@@ -1,0 +1,87 @@
+"""The time-invariant memories and their adjoint as a PyTorch operator: see `linear`. Its clock is two flags."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hippo_torch._common.linear_operator import LinearOperator, Results
+from hippo_torch._common.operators import without_autocast
+from hippo_torch._legs.interface import working_dtype
+from hippo_torch._runtime import buffers
+from hippo_torch._windows import engine
+from hippo_torch._windows.chunk_starts import Flags
+from hippo_torch._windows.system import System
+
+_forward, _adjoint = without_autocast(engine.forward), without_autocast(engine.adjoint)
+
+
+def forward(
+    system: System, x: Tensor, carry: Tensor | None, flags: Flags, time_first: bool, all_states: bool
+) -> Results:
+    """The states of `x` (batch, length, channels), and the carry (batch, channels, 2 order) after them.
+
+    Here the `flags` are (batch, length).
+    """
+    return _operator(_Arguments(x, carry, flags.real, flags.restart, *system, time_first, all_states, transposed=False))
+
+
+class _Arguments(NamedTuple):
+    signal: Tensor
+    carry: Tensor | None
+    real: Tensor | None
+    restart: Tensor | None
+    measure: str
+    order: int
+    step: float
+    method: str
+    shift: float
+    time_first: bool
+    complete: bool
+    transposed: bool
+
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Those of the two results."""
+        shape, last = self.signal.shape, () if self.transposed else (self.order if self.complete else 0,)
+        return (*shape[:3], *last), (shape[int(self.time_first)], shape[2], 2 * self.order)
+
+
+def _fake(given: _Arguments) -> Results:
+    (shape, carry_shape), signal = given.shapes(), given.signal
+    return signal.new_empty(shape), signal.new_empty(carry_shape, dtype=working_dtype(signal.dtype))
+
+
+def _compute(given: _Arguments) -> Results:
+    (shape, carry_shape), signal, carry = given.shapes(), given.signal, given.carry
+    result, wide = buffers.empty(shape, signal), working_dtype(signal.dtype)
+    if 0 in shape[:3]:
+        return result, signal.new_zeros(carry_shape, dtype=wide) if carry is None else carry.contiguous().clone()
+
+    source, target = (signal.transpose(0, 1), result.transpose(0, 1)) if given.time_first else (signal, result)
+    batch, length, channels = source.shape[:3]
+    system = System(given.measure, given.order, given.step, given.method, given.shift)
+    flags = Flags(_for_each_sequence(given.real, batch, channels), _for_each_sequence(given.restart, batch, channels))
+    carry = None if carry is None else carry.flatten(0, 1)
+    if not given.transposed:
+        x = source.transpose(1, 2).reshape(-1, length).to(wide)
+        return result, _forward(x, system, carry, flags, target if given.complete else None).view(carry_shape)
+
+    order = given.order
+    grad_last = signal.new_zeros(batch * channels, order, dtype=wide) if carry is None else carry[:, :order]
+    grad_states = source if signal.shape[3] else None
+    grad_x, grad_first = _adjoint(grad_last, system, length, flags, grad_states, given.complete)
+    target.copy_(grad_x.unflatten(0, (batch, channels)).transpose(1, 2))
+    return result, torch.cat([grad_first, grad_first], 1).view(carry_shape)
+
+
+def _for_each_sequence(flags: Tensor | None, batch: int, channels: int) -> Tensor | None:
+    return None if flags is None else flags.unsqueeze(1).expand(batch, channels, -1).flatten(0, 1)
+
+
+_operator = LinearOperator(
+    "invariant(Tensor signal, Tensor? carry, Tensor? real, Tensor? restart, str measure, int order, float step, "
+    "str method, float shift, bool time_first, bool complete, bool transposed) -> (Tensor, Tensor)",
+    _Arguments,
+    _compute,
+    _fake,
+)

@@ -1,0 +1,61 @@
+"""What a time-invariant memory keeps on a device. Its size has a bound that no length moves."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippo_torch._common.products import product
+from hippo_torch._common.schemes import Array
+from hippo_torch._runtime import cache
+from hippo_torch._windows import system as invariant
+from hippo_torch._windows.system import System
+
+PIECE_LEVEL = 10  # one product sums up to 2^10 samples
+
+
+class Tables(NamedTuple):
+    """Both multiply row vectors from the right."""
+
+    system: System
+    weights: Tensor  # (samples, order): what each of the latest samples adds to the state, oldest first
+    powers: tuple[Tensor, ...]  # as `invariant.powers`
+
+    def latest(self, count: int) -> Tensor:
+        return self.weights[len(self.weights) - count :]
+
+    def across(self, c: Tensor, level: int, transposed: bool = False) -> Tensor:
+        """`c` after ``2^level`` steps with no input."""
+        moved = product(c, self.powers[level].T if transposed else self.powers[level])
+        return moved.add_(c) if self.system.near(level) else moved
+
+
+def fetch(system: System, length: int, like: Tensor) -> Tables:
+    """Tables for up to `length` samples, with the dtype and device of `like`."""
+    levels = length.bit_length()
+    held = cache.fetch(
+        ("invariant", system, like.dtype, like.device),
+        lambda: _build(system, levels, like),
+        lasting=True,
+        suffices=lambda held: len(held) > levels,
+    )
+    return Tables(system, held[0], held[1:])
+
+
+def _build(system: System, levels: int, like: Tensor) -> tuple[Tensor, ...]:
+    negligible = torch.finfo(like.dtype).tiny ** 0.5 * min(1.0, system.step)
+
+    def placed(table: Array) -> Tensor:
+        # What has decayed is set to zero, since subnormal numbers are slow.
+        kept = np.ascontiguousarray(np.where(np.abs(table) < negligible, 0, table))
+        return torch.from_numpy(kept).to(like.dtype).to(like.device)
+
+    change, drive = invariant.discretize(system)
+    weights, powers = drive[None], []
+    for level, matrix in zip(range(levels), invariant.powers(system, change), strict=False):
+        powers.append(placed(matrix.T))
+        if level < PIECE_LEVEL:
+            older = weights @ matrix.T
+            weights = np.vstack([older + weights if system.near(level) else older, weights])
+    return placed(weights), *powers

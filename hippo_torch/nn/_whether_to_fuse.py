@@ -1,0 +1,47 @@
+"""Whether a trainable layer may hand its submodules' weights to an operator, in place of calling them."""
+
+import torch
+from torch import Tensor, nn
+
+from hippo_torch._common import checks
+from hippo_torch._common.fused_gradients import Weights
+from hippo_torch._common.operators import autocasting
+from hippo_torch._legs import onnx
+from hippo_torch._legs.call import Memory
+from hippo_torch._runtime.torch_private import hooked, transformed
+from hippo_torch.nn.memory import LegS
+
+
+def fusable(x: Tensor, write: nn.Module, memory: nn.Module, read: nn.Module) -> bool:
+    """Not if anything could tell: hooks, wrappers, parametrizations, quantization, `torch.func` or a tracer."""
+    if transformed() or torch.jit.is_tracing() or onnx.exporting() or 0 in x.shape:
+        return False
+    if not (untouched(write, nn.Linear) and untouched(read, nn.Linear) and untouched(memory, LegS)):
+        return False
+    tensors = [tensor for tensor in (x, *weights(write, read)) if tensor is not None]
+    if any(not _ordinary(tensor) or tensor.device != x.device for tensor in tensors):
+        return False
+    dtypes = {tensor.dtype for tensor in tensors}
+    mixable = autocasting(x.device) and dtypes <= {torch.float32, torch.float16, torch.bfloat16}
+    return len(dtypes) == 1 or mixable
+
+
+def untouched(module: nn.Module, kind: type) -> bool:
+    return type(module) is kind and not hooked(module) and "forward" not in module.__dict__
+
+
+def weights(write: nn.Module, read: nn.Module) -> Weights:
+    return Weights(write.weight, write.bias, read.weight, read.bias)  # type: ignore[arg-type]
+
+
+def settings(layer: LegS, dtype: torch.dtype) -> Memory:
+    """The settings of `layer`, if all its coefficients fit in `dtype`."""
+    memory = Memory(checks.scheme(layer.method, layer.order, layer.backend), layer.order, layer.backend)
+    checks.headroom(memory.scheme, memory.order, dtype, None)
+    return memory
+
+
+def _ordinary(tensor: Tensor) -> bool:
+    if tensor.layout != torch.strided or hasattr(tensor, "__tensor_flatten__"):
+        return False
+    return torch.compiler.is_compiling() or type(tensor) in (Tensor, nn.Parameter)  # a compiler has its stand-ins

@@ -1,0 +1,106 @@
+"""Installs where Numba, or its cache, is not as it should be."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from hippo_torch import legs, reconstruct
+from hippo_torch._legs import backends
+from hippo_torch._legs.interface import KernelError
+from hippo_torch._legs.numba import launch
+from tests.support import ROOT, assert_close, check_both_ways, expected, python, uneven
+
+# The smallest kernel that has helpers in other files.
+KERNEL = """
+import numpy, hippo_torch
+from hippo_torch._legs import numba
+print(hippo_torch.__file__, numba.jit.compiled(numba._add_up, "f8(f8[::1])")(numpy.ones(32)))
+"""
+
+
+@pytest.fixture
+def install(tmp_path):
+    """Runs code against a copy of the package."""
+    shutil.copytree(ROOT / "hippo_torch", tmp_path / "hippo_torch", ignore=shutil.ignore_patterns("__pycache__"))
+
+    def run(code, **variables):
+        printed = python("-c", code, cwd=tmp_path, without=["NUMBA_CACHE_DIR"], PYTHONPATH=str(tmp_path), **variables)
+        assert printed.startswith(str(tmp_path))
+        return printed.split()[-1]
+
+    return run
+
+
+def test_an_install_with_nowhere_to_write(install, tmp_path):
+    # A file where each cache folder would go blocks even a user whom permissions do not stop.
+    for blocked in tmp_path / "hippo_torch/_backends/numba/__pycache__", tmp_path / "home":
+        blocked.touch()
+    assert install(KERNEL, **dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))) == "32.0"
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_cache_survives_damage_and_follows_every_source(install, tmp_path):
+    assert install(KERNEL) == "32.0"
+    (index,), (data,) = tmp_path.rglob("*_add_up*.nbi"), tmp_path.rglob("*_add_up*.nbc")
+    for file in index, data:
+        whole = file.read_bytes()
+        file.write_bytes(whole[: len(whole) // 2])
+        assert install(KERNEL) == "32.0"
+        assert file.stat().st_size > len(whole) // 2  # mended, so that the next process need not compile
+    helpers = tmp_path / "hippo_torch/_backends/numba/simd.py"
+    helpers.write_text(helpers.read_text().replace("LANES = 32 ", "LANES = 2 * 8 "))
+    assert install(KERNEL) == "16.0"
+
+
+@pytest.mark.parametrize("damage", ["sys.modules['numba'] = None", "import numba; numba.njit = None"])
+def test_without_numba_dense_serves_with_one_warning(damage):
+    code = f"""
+import sys, warnings, torch, hippo_torch
+assert "numba" not in sys.modules and "triton" not in sys.modules
+{damage}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    x, layer = torch.randn(2, 9), hippo_torch.LegS(4)
+    c, state = layer(x[:, :8], lengths=[8, 8], return_state=True)
+    assert torch.allclose(layer.step(x[:, 8], state)[0], hippo_torch.legs(x, 4, backend="dense")[:, 8], atol=1e-5)
+    hippo_torch.LegSRNN(1, 3)(x[..., None])[0].sum().backward()
+print(*(warning.message for warning in caught), sep="\\n")
+try:
+    hippo_torch.legs(x, 4, backend="numba")
+except ImportError as error:
+    print(error)
+"""
+    warning, error = python("-c", code).splitlines()
+    assert "slower 'dense' backend" in warning
+    assert error.startswith("backend 'numba' needs the numba package")
+
+
+def test_a_kernel_that_does_not_compile_is_given_up_once(monkeypatch):
+    def refuse(*_):
+        raise KernelError("numba", "LLVM said no")
+
+    monkeypatch.setattr(backends, "_proved", {})
+    monkeypatch.setattr(launch, "_kernel", refuse)
+    x = torch.randn(2, 9, requires_grad=True)
+    with pytest.warns(RuntimeWarning, match="slower 'dense' backend.*LLVM said no") as caught:
+        check_both_ways(legs(x, 4), x, "bilinear")
+    assert len(caught) == 1
+    with pytest.raises(RuntimeError, match="backend 'numba' failed: LLVM said no"):
+        legs(x, 4, backend="numba")
+
+
+def test_what_numba_would_compile_also_runs_without_it(monkeypatch):
+    x, mask, times = torch.randn(2, 9, dtype=torch.float64), torch.rand(2, 9) < 0.8, uneven(2, 9).requires_grad_()
+    reset, stamps = torch.rand(2, 9) < 0.2, np.array([-(2**63) + 1, 0, 2**63 - 1])
+
+    def results():
+        c = legs(x, 4, times=times, mask=mask, reset=reset)
+        return c, torch.autograd.grad(c.square().sum(), times)[0], reconstruct(c, 5), legs(x[:, :3], 4, times=stamps)
+
+    want = results()
+    assert_close(want[-1], expected(x[:, :3], 4, "bilinear"))
+    monkeypatch.setattr(backends, "_proved", {("numba", backends.HOST): None})
+    for pair in zip(results(), want, strict=True):
+        assert_close(*pair)
