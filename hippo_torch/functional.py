@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, overload
 
 from torch import Tensor
 
-from hippo_torch._common import checks
+from hippo_torch._common import checks, exporting
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Values
+from hippo_torch._legs import arguments, onnx
 from hippo_torch._legs import call as stream
-from hippo_torch._legs import onnx
-from hippo_torch._legs.interface import working_dtype
 from hippo_torch._time import clock
 from hippo_torch.state import LegSState, resume, suspend
 
@@ -83,22 +83,21 @@ def legs(
         (batch, length, *channels, order), or (batch, *channels, order) for the last alone, in the
         dtype of `x`; and the state, if asked for.
     """
-    order = checks.order(order)
-    memory = stream.Memory(checks.scheme(method, order, backend), order, backend)
+    settings = arguments.settings(order, method, backend)
     x = checks.real_tensor("x", x)
     layout = checks.layout(x, batch_first)
-    timing = clock.read_timing(layout, memory.scheme, times, lengths, mask, reset)
-    before = resume(state, memory, layout, x, timing)
+    timing = clock.read_timing(layout, settings.scheme(), times, lengths, mask, reset)
+    before = resume(state, settings, layout, x, timing)
     if initial_slope is not None:
         if reset is not None:
             raise ValueError("initial_slope is the slope of one stream in each row, and cannot be used with reset")
-        slope = checks.slope(initial_slope, memory.scheme, layout, x.device, working_dtype(x.dtype))
+        slope = arguments.slope(initial_slope, settings.scheme(), layout, x.device, working_dtype(x.dtype))
         before = before._replace(slope=slope.reshape(layout.batch, layout.channels))
     only_the_end = stream.is_whole(before, timing) and not return_sequences
-    checks.headroom(memory.scheme, order, x.dtype, layout.length if only_the_end else None)
+    arguments.headroom(settings, x.dtype, layout.length if only_the_end else None)
 
-    run = onnx.run if onnx.exporting() else stream.run
+    run = onnx.run if exporting.stock_only() else stream.run
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
-    c, after = run(memory, layout, samples, before, timing, return_sequences, return_state)
-    c = c.reshape(*(x.shape if return_sequences else layout.shape), order)
-    return (c, suspend(after, memory, layout)) if return_state else c
+    c, after = run(settings, layout, samples, before, timing, return_sequences, return_state)
+    c = c.reshape(*(x.shape if return_sequences else layout.shape), settings.order)
+    return (c, suspend(after, settings, layout)) if return_state else c

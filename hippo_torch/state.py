@@ -10,7 +10,8 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.carry import Carry, converted
 from hippo_torch._common.checks import Layout, Rows
-from hippo_torch._legs.call import Memory, Stream
+from hippo_torch._legs.call import Stream
+from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import pytree
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import stamps
@@ -121,17 +122,17 @@ class LegSState:
         self._clock = Clock(saved["seen"], counts, span, elapsed, saved["kind"])
 
 
-def resume(state: Any, memory: Memory, layout: Layout, like: Tensor, timing: Timing) -> Stream:
+def resume(state: Any, settings: Settings, layout: Layout, like: Tensor, timing: Timing) -> Stream:
     """The stream that `state` stands for, if a call with these settings, on samples `like`, can go on with it."""
     if state is None:
         return Stream()
     if not isinstance(state, LegSState):
         raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(state).__name__}")
     carry, clock = state._carry, state._clock.in_rows()
-    if state._method != memory.scheme.name:
-        raise ValueError(f"state comes from method {state._method!r}, but this call uses {memory.scheme.name!r}")
-    if carry.shape[-1] != 2 * memory.order + 1:
-        raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {memory.order}")
+    if state._method != settings.method:
+        raise ValueError(f"state comes from method {state._method!r}, but this call uses {settings.method!r}")
+    if carry.shape[-1] != 2 * settings.order + 1:
+        raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {settings.order}")
     carry = checks.carry(carry, layout, like)
     clocks.check_continues(clock, timing)
     if clock.counts is not None and torch.compiler.is_exporting():
@@ -139,12 +140,12 @@ def resume(state: Any, memory: Memory, layout: Layout, like: Tensor, timing: Tim
     return Stream(carry, clock, None if state._slope is None else state._slope.reshape(layout.batch, layout.channels))
 
 
-def suspend(stream: Stream, memory: Memory, layout: Layout) -> LegSState:
+def suspend(stream: Stream, settings: Settings, layout: Layout) -> LegSState:
     """The way back from `resume`, after a call."""
     assert stream.carry is not None
     clock = stream.clock.per_row(layout.shape[:1]) if torch.compiler.is_exporting() else stream.clock
     slope = None if stream.slope is None else stream.slope.reshape(layout.shape)
-    return LegSState(memory.scheme.name, stream.carry.view(*layout.shape, 2 * memory.order + 1), clock, slope)
+    return LegSState(settings.method, stream.carry.view(*layout.shape, 2 * settings.order + 1), clock, slope)
 
 
 def _traits(state: LegSState) -> dict[str, Any]:

@@ -7,8 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import hippo_torch
-from hippo_torch._common import products
-from hippo_torch._legs import backends
+from hippo_torch._common import kernels, products
 from tests.support import DEVICES, PATHS
 
 if not torch.cuda.is_available():
@@ -89,4 +88,4 @@ def tf32(monkeypatch):
 
 @pytest.fixture
 def without_numba(monkeypatch):
-    monkeypatch.setattr(backends, "_proved", {("numba", backends.HOST): None})
+    monkeypatch.setattr(kernels, "works", {("numba", kernels.HOST): False})

@@ -4,11 +4,20 @@ import re
 
 import pytest
 
+import hippo_torch
 from tests.support import ROOT
 
 PACKAGE = ROOT / "hippo_torch"
 # As in docs/architecture.md. Nothing imports from a row above its own.
-ROWS = [["nn", "compat", "functional", "state"], ["_calls"], ["_ops"], ["_backends"], ["_math"], ["_runtime"]]
+ROWS = [
+    ["__main__", "_cli"],
+    ["nn", "compat", "functional", "state"],
+    ["_block", "_rnn", "_mixer", "_windows", "_reconstruct"],
+    ["_legs"],
+    ["_time"],
+    ["_common"],
+    ["_runtime"],
+]
 DEPTH = {name: depth for depth, row in enumerate([*ROWS, ["reference"]]) for name in row}
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 each_file = pytest.mark.parametrize("file", FILES, ids=lambda file: str(file.relative_to(PACKAGE)))
@@ -30,13 +39,17 @@ def imported(source, package):
     "source", ["import hippo_torch.nn.rnn", "from hippo_torch import nn", "from .. import nn", "from ..nn import rnn"]
 )
 def test_every_form_of_import_is_seen(source):
-    assert imported(source, "hippo_torch._math") == {"nn"}
+    assert imported(source, "hippo_torch._time") == {"nn"}
 
 
 @each_file
 def test_imports_run_one_way(file):
     name = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
     allowed = {other for other in DEPTH if DEPTH[other] >= DEPTH[name]}
+    if name in ROWS[0]:
+        allowed |= {*hippo_torch.__all__, "__version__"}
+    if name in ROWS[2]:
+        allowed -= set(ROWS[2]) - {name}  # no feature knows another
     assert imported(file.read_text("utf-8"), ".".join(file.parent.relative_to(ROOT).parts)) <= allowed
 
 

@@ -6,29 +6,34 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hippo_torch._common.jit import compiled, inlined
 from hippo_torch._common.simd import LANES, lane_sum, load, pointer, prefetch, store
-from hippo_torch._legs.numba import launch
+from hippo_torch._runtime import threads
 from hippo_torch._runtime.transfer import array
 
 _AHEAD = 1024  # numbers
 
 
+def load_for(dtype: torch.dtype) -> Any:
+    real = f"f{dtype.itemsize}"
+    return compiled(_run, f"void({real}[:,::1], {real}[:,::1], {real}[::1], {real}[::1], i8, f8, i8, i8)")
+
+
 def normalize(c: Tensor, floor: float, gradient: Tensor | None, scale: Tensor) -> None:
-    """See `Backend`."""
+    """Normalize `c` and fill `scale`; or, given a `gradient`, take that back through it."""
     rows, scales = array(c.view(scale.numel(), -1)), array(scale.view(-1))
     gradients = rows[:0] if gradient is None else array(gradient.view(rows.shape))
-    scaled, real = np.ones(rows.shape[1], rows.dtype), f"f{rows.itemsize}"
+    scaled, kernel = np.ones(rows.shape[1], rows.dtype), load_for(c.dtype)
     scaled[:: c.shape[-1]] = 0
-    kernel = compiled(_run, f"void({real}[:,::1], {real}[:,::1], {real}[::1], {real}[::1], i8, f8, i8, i8)")
     count = max(1, len(scaled) - c.shape[-2])
 
     def job(first: int, stop: int) -> None:
         kernel(rows, gradients, scales, scaled, count, floor, first, stop)
 
-    launch.share(job, len(rows), 1, rows.size)
+    threads.share(job, len(rows), 1, rows.size)
 
 
 def _run(c: Any, gradients: Any, scales: Any, scaled: Any, count: int, floor: float, first: int, stop: int) -> None:

@@ -1,7 +1,8 @@
 """The core of `LegSBlock` as an operator: ``read(normalized(LegS(write(x))))``, a chunk at a time.
 
 The coefficients are made, read and dropped while they are in cache, and made again for backward.
-So all that is saved is `x` (batch, length, features), the weights and the clock.
+So all that is saved is `x` (batch, length, features), the weights and the clock. It returns what
+`read` gives, and the carry after `x`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,42 +12,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from hippo_torch._block.normalization import normalize, normalize_adjoint, normalized
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
 from hippo_torch._common.operators import define, without_autocast
-from hippo_torch._legs import backends, compute
+from hippo_torch._legs import compute
 from hippo_torch._legs import operator as recurrence
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import working_dtype
+from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime import buffers
 from hippo_torch._time import padding as holes
-
-_FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
 
 _CHUNK_ON_CPU = 1 << 22  # coefficients at a time
 _CHUNK_ON_DEVICE = 1 << 26  # there, launches cost more than memory traffic
 _FEWEST_SEQUENCES = 16  # fewer would leave a kernel's lanes or threads idle
 _SHORTEST_CHUNK = 64  # backward holds a carry for each
-
-
-def normalized(c: Tensor) -> Tensor:
-    """The coefficients `c` (..., channels, order) as one axis, scaled so that the length does not matter.
-
-    The first coefficient is the running mean, and is left alone. The others shrink as the history
-    grows, like ``1 / sqrt(t)`` for noise and ``1 / t`` for a lone event, so they are divided by
-    their joint root mean square.
-    """
-    rest = c[..., 1:].to(working_dtype(c.dtype))
-    scale = (rest.square().sum((-2, -1), keepdim=True) / _scaled(c) + _FLOOR).rsqrt()
-    return torch.cat([c[..., :1], (rest * scale).to(c.dtype)], -1).flatten(-2)
-
-
-def readout(
-    x: Tensor, weights: Weights, carry: Tensor | None, growth: Tensor | None, source: Tensor | None, settings: Settings
-) -> tuple[Tensor, Tensor]:
-    """What `read` gives, and the carry after `x`. `growth` and `source` are as in `Timeline`."""
-    return _operator(
-        x, *weights, carry, growth, source, settings.seen, settings.order, settings.method, settings.backend
-    )
 
 
 class _Call(NamedTuple):
@@ -90,19 +69,19 @@ def _definition(*arguments: Any) -> tuple[Tensor, Tensor]:
     return linear(normalized(c).to(call.x.dtype), call.weights.read, call.weights.read_bias), final
 
 
-@without_autocast
 def _compute(*arguments: Any) -> tuple[Tensor, Tensor]:
     call, (result, final) = _Call.of(arguments), _fake(*arguments)
-    written, (groups, stretches) = call.written(), call.chunks()
-    for rows in groups:
-        carry = None if call.carry is None else call.carry[rows]
-        for steps in stretches:
-            c, carry = compute.forward(written[rows, steps], carry, *call.clock(rows, steps), True, rows.start)
-            _normalize(c)
-            result[rows, steps] = linear(c.flatten(2).to(result.dtype), call.weights.read, call.weights.read_bias)
-            del c  # so that the next chunk can have its memory
-        final[rows] = 0 if carry is None else carry
-    return result, final
+    with without_autocast(call.x.device):
+        written, (groups, stretches) = call.written(), call.chunks()
+        for rows in groups:
+            carry = None if call.carry is None else call.carry[rows]
+            for steps in stretches:
+                c, carry = compute.forward(written[rows, steps], carry, *call.clock(rows, steps), True, rows.start)
+                normalize(c, call.settings)
+                result[rows, steps] = linear(c.flatten(2).to(result.dtype), call.weights.read, call.weights.read_bias)
+                del c  # so that the next chunk can have its memory
+            final[rows] = 0 if carry is None else carry
+        return result, final
 
 
 def _fake(*arguments: Any) -> tuple[Tensor, Tensor]:
@@ -111,33 +90,38 @@ def _fake(*arguments: Any) -> tuple[Tensor, Tensor]:
     return x.new_empty(*x.shape[:2], weights.read.shape[0]), final
 
 
-@without_autocast
 def _compute_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *arguments: Any) -> tuple[Tensor, ...]:
     """The gradients of `written`, `read`, the first carry and, if `timed`, the growth in each row."""
     call = _Call.of(arguments)
-    written, (groups, stretches), read = call.written(), call.chunks(), call.weights.read
-    grad_written, grad_read, grad_first, grad_growth = _fake_adjoint(grad_result, grad_final, timed, *arguments)
-    grad_read.zero_()
-    for rows in groups:
-        carries = [None if call.carry is None else call.carry[rows]]
-        for steps in stretches[:-1]:
-            carries.append(compute.forward(written[rows, steps], carries[-1], *call.clock(rows, steps), False)[1])
-        grad_carry = grad_final[rows]
-        for steps in reversed(stretches):
-            samples, carry, (growth, settings) = written[rows, steps], carries.pop(), call.clock(rows, steps)
-            c = compute.forward(samples, carry, growth, settings, True)[0]
-            scale, given = _normalize(c), grad_result[rows, steps].flatten(0, 1)
-            grad_read += given.T @ c.view(len(given), -1).to(read.dtype)
-            grad_c = torch.mm(given, read, out=buffers.empty((len(given), read.shape[1]), read))
-            grad_c = _normalize_adjoint(grad_c.to(c.dtype).view_as(c), c, scale)
-            if timed and growth is not None:
-                results = compute.growth_adjoint(samples, carry, growth, grad_c, grad_carry, settings)
-                grad_written[rows, steps], grad_carry, grad_growth[rows, steps] = results
-            else:
-                grad_written[rows, steps], grad_carry = compute.adjoint(grad_c, grad_carry, growth, settings, True)
-            del c, grad_c
-        grad_first[rows] = grad_carry
-    return holes.fill_adjoint(grad_written, grad_first, call.source).contiguous(), grad_read, grad_first, grad_growth
+    with without_autocast(call.x.device):
+        written, (groups, stretches), read = call.written(), call.chunks(), call.weights.read
+        grad_written, grad_read, grad_first, grad_growth = _fake_adjoint(grad_result, grad_final, timed, *arguments)
+        grad_read.zero_()
+        for rows in groups:
+            carries = [None if call.carry is None else call.carry[rows]]
+            for steps in stretches[:-1]:
+                carries.append(compute.forward(written[rows, steps], carries[-1], *call.clock(rows, steps), False)[1])
+            grad_carry = grad_final[rows]
+            for steps in reversed(stretches):
+                samples, carry, (growth, settings) = written[rows, steps], carries.pop(), call.clock(rows, steps)
+                c = compute.forward(samples, carry, growth, settings, True)[0]
+                scale, given = normalize(c, call.settings), grad_result[rows, steps].flatten(0, 1)
+                grad_read += given.T @ c.view(len(given), -1).to(read.dtype)
+                grad_c = torch.mm(given, read, out=buffers.empty((len(given), read.shape[1]), read))
+                grad_c = normalize_adjoint(grad_c.to(c.dtype).view_as(c), c, scale, settings)
+                if timed and growth is not None:
+                    results = compute.growth_adjoint(samples, carry, growth, grad_c, grad_carry, settings)
+                    grad_written[rows, steps], grad_carry, grad_growth[rows, steps] = results
+                else:
+                    grad_written[rows, steps], grad_carry = compute.adjoint(grad_c, grad_carry, growth, settings, True)
+                del c, grad_c
+            grad_first[rows] = grad_carry
+        return (
+            holes.fill_adjoint(grad_written, grad_first, call.source).contiguous(),
+            grad_read,
+            grad_first,
+            grad_growth,
+        )
 
 
 def _fake_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *arguments: Any) -> tuple[Tensor, ...]:
@@ -145,40 +129,6 @@ def _fake_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *argumen
     grad_growth = torch.empty(x.shape[0], x.shape[1] if timed else 0, dtype=torch.float64, device="cpu")
     grad_written = grad_final.new_empty(*x.shape[:2], weights.write.shape[0])
     return grad_written, grad_final.new_empty(weights.read.shape), grad_final.new_empty(grad_final.shape), grad_growth
-
-
-def _scaled(c: Tensor) -> int:
-    return max(1, c.shape[-2] * (c.shape[-1] - 1))
-
-
-def _normalize(c: Tensor) -> Tensor:
-    """`normalized`, in place. Returns the scale."""
-    if (kernel := _kernel(c)) is not None:
-        scale = c.new_empty(*c.shape[:2], 1, 1)
-        kernel(c, _FLOOR, None, scale)
-        return scale
-    means = c[..., 0].clone()
-    c[..., 0] = 0
-    scale = (torch.linalg.vector_norm(c.flatten(2), dim=2).square_() / _scaled(c) + _FLOOR).rsqrt_()[..., None, None]
-    c.mul_(scale)[..., 0] = means
-    return scale
-
-
-def _normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor) -> Tensor:
-    """The gradient of what `_normalize` was given, in place of that of its `result`, which is spoiled."""
-    if (kernel := _kernel(result)) is not None:
-        kernel(result, _FLOOR, gradient, scale)
-        return gradient
-    to_means = gradient[..., 0].clone()
-    result[..., 0] = 0
-    along = torch.linalg.vecdot(gradient.flatten(2), result.flatten(2))[..., None, None]
-    gradient.addcmul_(result, along / -_scaled(result)).mul_(scale)[..., 0] = to_means
-    return gradient
-
-
-def _kernel(c: Tensor) -> Any:
-    backend = backends.cpu_kernels() if c.is_cpu else None
-    return None if backend is None else backend.normalize
 
 
 def _slices(size: int, most: int) -> Iterator[slice]:
@@ -215,7 +165,7 @@ _ARGUMENTS = (
     "Tensor x, Tensor write, Tensor? write_bias, Tensor read, Tensor? read_bias, Tensor? carry, Tensor? growth, "
     "Tensor? source, SymInt? seen, int order, str method, str backend"
 )
-_operator = define(f"readout({_ARGUMENTS}) -> (Tensor, Tensor)", _compute, _fake, save=_save, backward=_backward)
+operator = define(f"readout({_ARGUMENTS}) -> (Tensor, Tensor)", _compute, _fake, save=_save, backward=_backward)
 _adjoint_operator = define(
     f"readout_adjoint(Tensor grad_result, Tensor grad_final, bool timed, {_ARGUMENTS}) "
     "-> (Tensor, Tensor, Tensor, Tensor)",

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hippo_torch._legs.interface import working_dtype
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The precision that the carry of `dtype` samples is kept in."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 class Carry(NamedTuple):

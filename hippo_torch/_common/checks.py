@@ -11,12 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch._common.carry import with_precision
-from hippo_torch._common.schemes import SCHEMES, Scheme
-from hippo_torch._legs import backends, quadrature
-from hippo_torch._legs.dense import summed
-from hippo_torch._legs.interface import working_dtype
-from hippo_torch._runtime.notices import warn
+from hippo_torch._common.carry import with_precision, working_dtype
 from hippo_torch._runtime.transfer import to_device
 
 MAX_ORDER = 4096
@@ -25,7 +20,6 @@ Values = Tensor | NDArray[Any] | Sequence[Any] | float
 Rows = int | slice | Sequence[int] | Tensor
 
 _SAMPLE_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-_QUIET_EXPLICIT_ORDER = 8
 
 
 class Layout(NamedTuple):
@@ -77,37 +71,6 @@ def order(value: Any) -> int:
     if checked > MAX_ORDER:
         raise ValueError(f"order must be at most {MAX_ORDER}, but got {checked}")
     return checked
-
-
-def scheme(method: Any, order: int, backend: Any = "auto") -> Scheme:
-    if not isinstance(method, str) or method not in SCHEMES:
-        raise ValueError(f"method must be one of {', '.join(SCHEMES)}, but got {method!r}")
-    if backend not in backends.NAMES:
-        raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
-    found = SCHEMES[method]
-    backends.check_scheme(backend, found)
-    if found.explicit and order > _QUIET_EXPLICIT_ORDER and not torch.compiler.is_compiling():
-        warn(
-            f"{method} at order {order} can grow to about 1e{_early_growth(order):.0f} times its input over the "
-            "first steps, and loses that much precision; prefer method='bilinear'"
-        )
-    return found
-
-
-def headroom(scheme: Scheme, order: int, dtype: torch.dtype, last_of: int | None) -> None:
-    """Refuse what would overflow. `last_of` is the length, if only a whole even stream's last state is wanted."""
-    if not scheme.explicit or _early_growth(order) <= math.log10(torch.finfo(dtype).max):
-        return
-    if last_of is None or not quadrature.settled(scheme, order, min(last_of, summed.longest(order))):
-        raise ValueError(
-            f"{scheme.name} at order {order} would overflow {dtype}: its first states grow to about "
-            f"1e{_early_growth(order):.0f} times the input; use a lower order or method='bilinear'"
-        )
-
-
-def _early_growth(order: int) -> float:
-    """In decades, a bound on the peak of explicit steps: a Legendre polynomial's growth at 3."""
-    return order * math.log10(3 + 2 * math.sqrt(2)) - 2
 
 
 def real_tensor(name: str, value: Any) -> Tensor:
@@ -257,17 +220,3 @@ def real_positions(mask: Tensor | None, lengths: Tensor | None, length: int, dev
         return real
     within = torch.arange(length, device=device) < to_device(lengths, device)[:, None]
     return within if real is None else real & within
-
-
-def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """One slope for each sequence."""
-    if not scheme.slope_weight:
-        able = " and ".join(name for name, other in SCHEMES.items() if other.slope_weight)
-        raise ValueError(f"initial_slope applies to {able} only; {scheme.name} has no zeroed term for it to replace")
-    slopes, shape = as_tensor("initial_slope", value), layout.shape
-    if slopes.is_complex():
-        raise TypeError(f"initial_slope must be real, but got {slopes.dtype}")
-    aligned = zip(reversed(slopes.shape), reversed(shape), strict=False)
-    if slopes.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in aligned):
-        raise ValueError(f"initial_slope must broadcast to {shape}, one per sequence, but got {tuple(slopes.shape)}")
-    return slopes.to(dtype).to(device, copy=True).expand(shape)

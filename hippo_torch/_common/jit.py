@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
-from hippo_torch._legs.interface import KernelError
+from hippo_torch._common.kernels import KernelError
+from hippo_torch._common.simd import LANES, lane_sum, load, pointer
 
 # Kernels are handed their memory, so they need none of Numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
@@ -50,3 +52,18 @@ def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
 def _fingerprint() -> int:
     sources = Path(__file__).parent.parent.glob("_*/**/*.py")
     return zlib.crc32(b"".join(source.read_bytes() for source in sorted(sources)))
+
+
+def _add_up(values: Any) -> float:
+    return lane_sum(load(pointer(values, 0), 0))
+
+
+def _self_check() -> None:
+    """Numba can import where it cannot compile, or run what it has compiled."""
+    if numba.config.DISABLE_JIT:
+        raise ImportError("NUMBA_DISABLE_JIT is set")
+    if compiled(_add_up, "f8(f8[::1])")(np.ones(LANES)) != LANES:
+        raise ImportError("its code gives wrong numbers")
+
+
+_self_check()

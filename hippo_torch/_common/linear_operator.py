@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common.operators import define, merge_rows, transformable, unmapped_shape
-from hippo_torch._runtime.torch_private import observed, plain, transformed
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
 
 Results = tuple[Tensor, ...]
 
@@ -65,7 +65,7 @@ class LinearOperator:
         if transformed():
             return self.transformable(*given)
         tensors = [tensor for tensor in given[: self.tensors] if tensor is not None]
-        if observed() or not all(map(plain, tensors)):
+        if is_traced() or not all(map(is_plain_tensor, tensors)):
             return self.operator(*given)
         # The dispatcher's detours through Python would cost as much as a small call itself.
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):

@@ -1,8 +1,8 @@
 """What the operators share. Their names and schemas are in saved programs, and never change."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ _LIBRARY = torch.library.Library("hippo_torch", "DEF")
 
 # Each operator reads the host or the table cache, which a CUDA graph could not replay.
 _TAGS = (torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe)
+
+_NOTHING_TO_DO = nullcontext()
 
 Rule = Callable[..., Any]
 
@@ -45,6 +47,16 @@ def transformable(operator: Any, save: Rule, backward: Rule, jvp: Rule | None = 
     return function.apply
 
 
+def save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
+    """For an operator that has no derivative."""
+
+
+def refuse_second_derivative(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "second derivatives are not supported where times need a gradient, as in a selective block; pass times.detach()"
+    )
+
+
 def merge_rows(tensor: Tensor | None, mapped: int | None, copies: int, rows: int, axis: int = 0) -> Tensor | None:
     """For vmap rules: `tensor` with its `mapped` axis (or copies of it) folded into its `rows` on `axis`."""
     if tensor is None:
@@ -67,14 +79,16 @@ def _has_autocast(kind: str) -> bool:
     return torch.amp.is_autocast_available(kind)
 
 
-def without_autocast(compute: Rule) -> Rule:
-    """`compute`, whose first argument is a tensor, in the precision of its input."""
+def exactly(compute: Rule) -> Rule:
+    """`compute`, whose first argument is a tensor, `without_autocast`."""
 
-    @functools.wraps(compute)
     def guarded(first: Tensor, *rest: Any) -> Any:
-        if not autocasting(first.device):
-            return compute(first, *rest)
-        with torch.autocast(first.device.type, enabled=False):
+        with without_autocast(first.device):
             return compute(first, *rest)
 
     return guarded
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Within this, products keep the precision of their input."""
+    return torch.autocast(device.type, enabled=False) if autocasting(device) else _NOTHING_TO_DO

@@ -5,30 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hippo_torch._common.carry import Carry
+from hippo_torch._common.carry import Carry, working_dtype
 from hippo_torch._common.checks import Layout
-from hippo_torch._common.schemes import Scheme
 from hippo_torch._legs import compute, routing
 from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs import slope as slopes
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import working_dtype
+from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import observed, plain
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import padding as holes
 from hippo_torch._time.clock import Clock, Timing
-
-
-class Memory(NamedTuple):
-    """A layer's settings, checked."""
-
-    scheme: Scheme
-    order: int
-    backend: str
-
-    def settings(self, seen: int | None, time_first: bool = False) -> Settings:
-        return Settings(seen, self.order, self.scheme.name, self.backend, time_first)
 
 
 class Stream(NamedTuple):
@@ -45,25 +32,25 @@ class Stream(NamedTuple):
 
 
 def run(
-    memory: Memory, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
+    settings: Settings, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
 ) -> tuple[Tensor, Stream]:
     """The coefficients for `x`, which has the three axes of `layout`; and, if `keep`, the stream after it."""
-    eager = not observed() and plain(x)
-    if eager and not x.is_cpu and on_host(memory, layout, x, stream.clock, timing, "all" if all_states else "last"):
-        return _run_on_host(memory, layout, x, stream, timing, all_states, keep)
+    settings = settings._replace(time_first=layout.time_first)
+    eager = not is_traced() and is_plain_tensor(x)
+    if eager and not x.is_cpu and on_host(settings, x, stream.clock, timing, "all" if all_states else "last"):
+        return _run_on_host(settings, layout, x, stream, timing, all_states, keep)
     if eager and not (all_states or keep) and is_whole(stream, timing):
-        last = compute.bare_product(layout.swap(x), memory.order, memory.scheme.name, memory.backend)
+        last = compute.bare_product(x, settings)
         if last is not None:
             return last, stream
 
     carry, slope = stream.carry, stream.slope
-    ticks = clocks.advance(stream.clock, timing, layout.length, memory.scheme, memory.order)
+    ticks = clocks.advance(stream.clock, timing, layout.length, settings.scheme(), settings.order)
     samples = x if ticks.source is None else layout.swap(holes.fill(layout.swap(x), carry, ticks.source))
     if slope is not None:
-        term = slopes.term(slope.to(working_dtype(x.dtype)), memory.scheme, memory.order, ticks, layout.length)
+        term = slopes.term(slope.to(working_dtype(x.dtype)), settings.scheme(), settings.order, ticks, layout.length)
         carry, slope = slopes.add_to_carry(carry, term), slopes.still_pending(slope, ticks)
-    settings = memory.settings(ticks.seen, layout.time_first)
-    c, carry = recurrence.forward(samples, carry, ticks.growth, settings, all_states)
+    c, carry = recurrence.forward(samples, carry, ticks.growth, settings._replace(seen=ticks.seen), all_states)
     if not all_states:
         c = Carry.of(carry).high.to(x.dtype, memory_format=torch.contiguous_format, copy=True)
     elif stream.slope is not None:
@@ -76,18 +63,17 @@ def is_whole(stream: Stream, timing: Timing) -> bool:
     return stream.carry is None and stream.slope is None and not (timing.holes() or timing.uneven())
 
 
-def on_host(memory: Memory, layout: Layout, x: Tensor, clock: Clock, timing: Timing, wanted: routing.Wanted) -> bool:
+def on_host(settings: Settings, x: Tensor, clock: Clock, timing: Timing, wanted: routing.Wanted) -> bool:
     """Whether the call's route leads through the CPU."""
-    kind = routing.clock_kind(None if timing.uneven() else clock.seen, timing.holes())
-    sizes = layout.length, layout.batch * layout.channels, memory.order
-    return routing.route(routing.Call(memory.backend, x.device, x.dtype, memory.scheme, kind, wanted, *sizes)).on_host
+    settings = settings._replace(seen=None if timing.uneven() else clock.seen)
+    return routing.route(settings, x, wanted, timing.holes()).on_host
 
 
 def _run_on_host(
-    memory: Memory, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
+    settings: Settings, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
 ) -> tuple[Tensor, Stream]:
     # The operators would each fetch their own input. From here it takes one copy, and only what is wanted goes back.
     samples, carry, slope, *tensors = transfer.to_host(x, stream.carry, stream.slope, *timing.tensors())
     timing = timing.with_tensors(tensors)
-    c, after = run(memory, layout, samples, Stream(carry, stream.clock, slope), timing, all_states, keep)
+    c, after = run(settings, layout, samples, Stream(carry, stream.clock, slope), timing, all_states, keep)
     return transfer.to_device(c, x.device), after.to(x.device) if keep else stream

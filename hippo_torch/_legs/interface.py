@@ -1,4 +1,4 @@
-"""What a backend is given, and what it must provide."""
+"""The two descriptions of a call, and what a backend must provide."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,12 +9,37 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch._common.schemes import RESET, Array, Scheme, even_growth
+from hippo_torch._common.schemes import RESET, SCHEMES, Array, Scheme, even_growth
 from hippo_torch._legs.quadrature import Sweep, decay
 
 
+class Settings(NamedTuple):
+    """A call as the operators take it, beside its tensors. `seen` is as in `Plan`."""
+
+    seen: int | None
+    order: int
+    method: str
+    backend: str
+    time_first: bool
+
+    # No properties: torch 2.9 cannot trace those of a named tuple.
+    def scheme(self) -> Scheme:
+        return SCHEMES[self.method]
+
+    def swap(self, tensor: Tensor) -> Tensor:
+        """From the call's order of the first two axes to batch first, or back."""
+        return tensor.transpose(0, 1) if self.time_first else tensor
+
+    def carry_shape(self, signal: Tensor) -> tuple[int, int, int]:
+        return signal.shape[int(self.time_first)], signal.shape[2], 2 * self.order + 1
+
+    def plan(self, length: int, growth: Tensor | None, carried: bool, sweep: Sweep = decay) -> "Plan":
+        irregular = None if growth is None else growth.numpy(force=True)
+        return Plan(SCHEMES[self.method], self.order, length, carried, self.seen, irregular, None, sweep)
+
+
 class Plan(NamedTuple):
-    """All that describes a call, apart from the numbers that flow through it.
+    """A call as a backend takes it, apart from the numbers that flow through it.
 
     With only `seen`, the samples are evenly spaced and follow that many earlier ones. With only
     `irregular`, which is (1 or batch, length), that is the growth at each sample. With both, the
@@ -79,48 +104,6 @@ class Stepper(Protocol):
         """Fill `grad_x` and `grad_before`."""
 
 
-class Loop(NamedTuple):
-    """What the steps of a `LegSCell` over one sequence have in common."""
-
-    plan: Plan
-    batch: int
-    holes: NDArray[np.bool_] | None  # (1 or batch, length)
-    resets: NDArray[np.bool_] | None  # likewise
-    write: Tensor  # (channels, size): the weights that meet the hidden state
-    read: Tensor  # (2 size, channels * order): those that meet the coefficients
-
-
-class Stretch(NamedTuple):
-    """The record of some steps of a `LegSCell`, in contiguous tensors."""
-
-    steps: range
-    hiddens: Tensor  # (steps + 1, batch, size): the hidden state before the first step, and after each
-    gates: Tensor  # (steps, batch, 2 size): ``tanh(a)`` and ``sigmoid(g)``
-    memories: Tensor  # (steps, batch, channels * order)
-
-
-class Gradients(NamedTuple):
-    """Those of a `Stretch`. All are contiguous but the first."""
-
-    output: Tensor  # (steps, batch, size): given
-    hidden: Tensor  # (batch, size): given for after the stretch, and left for before it
-    gates: Tensor  # (steps, batch, 2 size): filled, for ``a`` and ``g``
-    written: Tensor  # (steps, batch, channels): filled
-    carry: Tensor  # like `hidden`
-
-
-class Cell(Protocol):
-    """The part of a `LegSCell` that depends on the step before."""
-
-    def forward(self, stretch: Stretch, written: Tensor, carry: Tensor) -> bool:
-        """Fill the record, and move `carry` on. Returns false if it saw a coefficient that is not finite.
-
-        `written` and the gates come with the input's share of ``f``, ``a`` and ``g``.
-        """
-
-    def adjoint(self, stretch: Stretch, grad: Gradients) -> None: ...
-
-
 @dataclass(frozen=True)
 class Backend:
     """The linear map ``(x, carry) -> (states, carry)`` and its derivatives.
@@ -149,24 +132,3 @@ class Backend:
     decay: Sweep = decay
     # (method, order, batch, channels, dtype, device): a faster way than `forward` to take single steps.
     stepper: Callable[[str, int, int, int, torch.dtype, torch.device], Stepper] | None = None
-    # (loop, backwards): a faster way than `stepper` to run a `LegSCell` in one direction; None if it is too wide.
-    cell: Callable[[Loop, bool], Cell | None] | None = None
-    # (c, floor, gradient, scale): for the block, `readout._normalize` in place, filling `scale`; or, given a
-    # `gradient`, its adjoint.
-    normalize: Callable[[Tensor, float, Tensor | None, Tensor], None] | None = None
-
-
-class KernelError(RuntimeError):
-    """A backend's kernel could not be compiled or launched, or gave wrong numbers."""
-
-    def __init__(self, backend: str, cause: object) -> None:
-        super().__init__(backend, cause)
-        self.backend, self.cause = backend, cause
-
-    def __str__(self) -> str:
-        return f"backend {self.backend!r} failed: {self.cause}"
-
-
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The precision that the state of `dtype` samples is kept in."""
-    return torch.float64 if dtype == torch.float64 else torch.float32

@@ -1,61 +1,41 @@
 """Calls under ONNX export, whose graphs can hold only stock operations."""
 
 import math
-from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common.carry import Carry, zero_carry
 from hippo_torch._common.checks import Layout
+from hippo_torch._common.exporting import refuse
 from hippo_torch._common.schemes import RESET, START
 from hippo_torch._legs import torch_step
-from hippo_torch._legs.call import Memory, Stream, is_whole
+from hippo_torch._legs.call import Stream, is_whole
 from hippo_torch._legs.dense import unrolled
-from hippo_torch._legs.interface import Plan
-from hippo_torch._runtime.torch_private import constant_when_compiled
+from hippo_torch._legs.interface import Settings
 from hippo_torch._time.clock import Clock, Timing
 from hippo_torch._time.loops import PENDING
 
 
-def exporting() -> bool:
-    return (torch.compiler.is_compiling() or torch.jit.is_tracing()) and _in_exporter()
-
-
-@constant_when_compiled
-def _in_exporter() -> bool:
-    # Traced by Dynamo, this would be false, and the exporter's second attempt would end in a message of its own.
-    return torch.onnx.is_in_onnx_export()
-
-
-def refuse(what: str) -> NoReturn:
-    raise NotImplementedError(
-        f"hippo_torch cannot export {what} to ONNX. It exports whole, evenly spaced sequences of a fixed length, "
-        "and single steps of all methods but zoh and foh"
-    )
-
-
 def run(
-    memory: Memory, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
+    settings: Settings, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
 ) -> tuple[Tensor, Stream]:
     """As `stream.run`."""
     if isinstance(layout.length, torch.SymInt) or torch.compiler.is_dynamo_compiling():
         refuse("a dynamic length, or a model that needs strict tracing,")
     if is_whole(stream, timing) and not keep:
-        c = unrolled.forward(
-            Plan(memory.scheme, memory.order, int(layout.length), False, 0), layout.swap(x), all_states
-        )
+        c = unrolled.forward(settings.plan(int(layout.length), None, carried=False), layout.swap(x), all_states)
         return layout.swap(c) if all_states else c, stream
     if layout.length != 1:
         refuse("a sequence with a state, times, a mask, resets, a slope or a learned clock")
     if timing.holes() or stream.slope is not None:
         refuse("a step with a mask or a slope")
-    if not memory.scheme.rule:
-        refuse(f"a step of {memory.scheme.name}")
+    if not settings.scheme().rule:
+        refuse(f"a step of {settings.method}")
     samples = layout.swap(x)
-    carry = zero_carry(samples, memory.order) if stream.carry is None else stream.carry
+    carry = zero_carry(samples, settings.order) if stream.carry is None else stream.carry
     growth, clock = _tick(stream.clock, timing)
-    carry = torch_step.step(memory.scheme, growth, samples[:, 0].to(carry.dtype), carry)
+    carry = torch_step.step(settings.scheme(), growth, samples[:, 0].to(carry.dtype), carry)
     return Carry.of(carry).high.to(x.dtype), Stream(carry, clock)
 
 

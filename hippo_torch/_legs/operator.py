@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.linear_operator import LinearOperator, Results
 from hippo_torch._legs import compute
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import working_dtype
+from hippo_torch._legs.interface import Settings
 from hippo_torch._legs.time_gradients import growth_adjoint
 
 

@@ -1,36 +1,21 @@
-"""The one place that decides which path serves a call. docs/architecture.md has its table."""
+"""The one place that decides which backend serves a call. docs/architecture.md has its table."""
 
 import functools
 from typing import Literal, NamedTuple
 
 import torch
+from torch import Tensor
 
-from hippo_torch._common.schemes import Scheme
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._legs import backends, dense
 from hippo_torch._legs.dense import chunked, summed
-from hippo_torch._legs.interface import Backend, Plan, working_dtype
+from hippo_torch._legs.interface import Backend, Settings
 from hippo_torch._legs.quadrature import Sweep, decay
 from hippo_torch._runtime import cache
 from hippo_torch._runtime.notices import warn
 
-# "fresh" starts an evenly spaced stream, "padded" does so with holes, and "other" is all the rest.
-ClockKind = Literal["fresh", "padded", "other"]
 # All coefficients or the last, either way through the map; a gradient for times; or one step after another.
 Wanted = Literal["all", "last", "times", "steps"]
-
-
-class Call(NamedTuple):
-    """A plain description of a call."""
-
-    backend: str
-    device: torch.device
-    dtype: torch.dtype
-    scheme: Scheme
-    clock: ClockKind
-    wanted: Wanted
-    length: int
-    sequences: int
-    order: int
 
 
 class Path(NamedTuple):
@@ -38,37 +23,30 @@ class Path(NamedTuple):
 
     backend: Backend
     on_host: bool = False  # copy the input to the CPU, and the result back
-    weights: bool = False  # the call is a product with quadrature weights,
-    sweep: Sweep = decay  # which this builds
+    sweep: Sweep = decay  # what builds any quadrature weights
     rebuilds: bool = False  # a named `dense` makes tables that the next call cannot use
 
 
-def route(call: Call) -> Path:
-    """The fastest path for `call`. A named backend that cannot serve it raises, and says why."""
-    kernel = _kernel(call)
-    if call.wanted == "last" and call.clock == "fresh":
-        # Weights beat a kernel for many sequences; and they skip an explicit scheme's early growth.
-        many = call.sequences >= summed.FEWEST_SEQUENCES and call.length <= summed.longest(call.order)
-        if many or call.scheme.explicit:
-            return Path(dense.BACKEND, weights=True, sweep=_sweep(call))
+def route(settings: Settings, signal: Tensor, wanted: Wanted, irregular: bool = False) -> Path:
+    """The fastest path for the samples `signal`, whose growth is `irregular` if it comes as a tensor.
+
+    A named backend that cannot serve them raises, and says why.
+    """
+    kernel, length = _kernel(settings, signal.device), signal.shape[1 - settings.time_first]
+    weights = wanted == "last" and settings.seen == 0 and not irregular
+    if weights:  # they beat a kernel for many sequences; and they skip an explicit scheme's early growth
+        sequences = signal.shape[int(settings.time_first)] * signal.shape[2]
+        many = sequences >= summed.FEWEST_SEQUENCES and length <= summed.longest(settings.order)
+        if many or settings.scheme().explicit:
+            return Path(dense.BACKEND, sweep=_sweep(settings, wanted))
     if kernel is not None:
         return Path(kernel)
+    size = (summed if weights else chunked).table_bytes(length, settings.order, working_dtype(signal.dtype))
+    tables_recur = settings.seen == 0 and wanted != "steps" and size <= cache.budget()
     # Tables have no O(order) way to a gradient for times, so that is never theirs by choice.
-    if call.wanted != "times" and (call.backend == "dense" or _tables_recur(call)):
-        return Path(dense.BACKEND, sweep=_sweep(call), rebuilds=not _tables_recur(call))
-    return Path(backends.cpu_kernels() or dense.BACKEND, on_host=call.device.type != "cpu")
-
-
-def clock_kind(seen: int | None, irregular: bool) -> ClockKind:
-    """The kind of a clock that is described as in `Plan`."""
-    if seen != 0:
-        return "other"
-    return "padded" if irregular else "fresh"
-
-
-def describe(backend: str, plan: Plan, like: torch.Tensor, sequences: int, wanted: Wanted) -> Call:
-    clock = clock_kind(plan.seen, plan.irregular is not None)
-    return Call(backend, like.device, like.dtype, plan.scheme, clock, wanted, plan.length, sequences, plan.order)
+    if wanted != "times" and (settings.backend == "dense" or tables_recur):
+        return Path(dense.BACKEND, sweep=_sweep(settings, wanted), rebuilds=not tables_recur)
+    return Path(backends.cpu_kernels() or dense.BACKEND, on_host=signal.device.type != "cpu")
 
 
 @functools.cache
@@ -82,28 +60,20 @@ def warn_of_rebuilding(over_budget: bool) -> None:
     warn(message)
 
 
-def _kernel(call: Call) -> Backend | None:
-    """The backend without tables that was named, or else one that works on the call's device."""
-    if call.backend == "dense":
+def _kernel(settings: Settings, device: torch.device) -> Backend | None:
+    """The backend without tables that was named, or else one that works on `device`."""
+    if settings.backend == "dense":
         return None
-    if call.backend != "auto":
-        named = backends.load(call.backend)
-        named.check(call.order, call.device)
+    if settings.backend != "auto":
+        named = backends.load(settings.backend)
+        named.check(settings.order, device)
         return named
-    if call.device.type == "cpu":
+    if device.type == "cpu":
         return backends.cpu_kernels()
-    return backends.gpu_kernel(call.device) if call.scheme.rule else None
+    return backends.gpu_kernel(device) if settings.scheme().rule else None
 
 
-def _sweep(call: Call) -> Sweep:
+def _sweep(settings: Settings, wanted: Wanted) -> Sweep:
     """Tables are built on the host, so its kernel can help, unless `dense` alone was asked for."""
-    helper = backends.cpu_kernels() if call.wanted == "last" and call.backend != "dense" else None
+    helper = backends.cpu_kernels() if wanted == "last" and settings.backend != "dense" else None
     return decay if helper is None else helper.decay
-
-
-def _tables_recur(call: Call) -> bool:
-    """Whether the call's tables can be held, and are of the kind that later calls use again."""
-    if call.clock == "other" or call.wanted == "steps":
-        return False
-    engine = summed if (call.wanted, call.clock) == ("last", "fresh") else chunked
-    return engine.table_bytes(call.length, call.order, working_dtype(call.dtype)) <= cache.budget()

@@ -5,8 +5,9 @@ import torch
 
 from hippo_torch import reference
 from hippo_torch._common.carry import Carry, zero_carry
+from hippo_torch._common.kernels import KernelError
 from hippo_torch._common.schemes import RESET, SCHEMES, Array
-from hippo_torch._legs.interface import Backend, KernelError, Plan
+from hippo_torch._legs.interface import Backend, Plan
 
 _TOLERANCE = 1e-5
 _TIMES = np.array([0.0, 1.0, 1.5, 2.5, 3.0])

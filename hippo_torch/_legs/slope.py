@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from hippo_torch._common import legendre
 from hippo_torch._common.schemes import RESET, Scheme
-from hippo_torch._runtime.torch_private import observed
+from hippo_torch._runtime.torch_private import is_traced
 from hippo_torch._runtime.transfer import to_device
 from hippo_torch._time import stamps
 from hippo_torch._time.clock import Clock, Ticks
@@ -38,7 +38,7 @@ def remove_early(states: Tensor, term: Tensor, ticks: Ticks) -> Tensor:
 
 def still_pending(slope: Tensor, ticks: Ticks) -> Tensor | None:
     """`slope` (batch, channels) for the next call, or None if every row is known to be past step 0."""
-    if observed() or not _past_step_0(ticks.after):
+    if is_traced() or not _past_step_0(ticks.after):
         if ticks.growth is None:
             return slope
         return torch.where(to_device((ticks.growth == RESET).any(1, keepdim=True), slope.device), 0, slope)

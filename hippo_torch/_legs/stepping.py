@@ -13,14 +13,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch._common import checks
-from hippo_torch._common.schemes import SCHEMES, Array
-from hippo_torch._legs import backends, routing
+from hippo_torch._common import checks, kernels
+from hippo_torch._common.kernels import HOST, KernelError
+from hippo_torch._common.schemes import Array
 from hippo_torch._legs import operator as recurrence
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import KernelError, Stepper, working_dtype
+from hippo_torch._legs import routing
+from hippo_torch._legs.interface import Settings, Stepper
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import observed, plain
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import host as ticking
 from hippo_torch._time import stamps
@@ -45,7 +45,9 @@ def quick_step(
     x: Tensor, order: int, method: str, backend: str, carry: Tensor, clock: Clock, time: Any, reset: Any
 ) -> tuple[Tensor, Tensor, Clock] | None:
     """The coefficients, the carry and the clock after `x` (batch, *channels); None if the general call must serve."""
-    if observed() or not (plain(x) and type(carry) is Tensor and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype):
+    if is_traced() or not (
+        is_plain_tensor(x) and type(carry) is Tensor and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype
+    ):
         return None
     kernel = _kernel(backend, method, order, x.dtype, x.shape, carry.shape)
     if kernel is None:
@@ -65,7 +67,7 @@ def quick_step(
 
 
 def _flags(reset: Any, x: Tensor) -> bool:
-    return plain(reset) and reset.dtype is torch.bool and reset.is_cpu and reset.shape == x.shape[:1]
+    return is_plain_tensor(reset) and reset.dtype is torch.bool and reset.is_cpu and reset.shape == x.shape[:1]
 
 
 def _none_set(reset: Any, x: Tensor) -> bool:
@@ -97,7 +99,7 @@ def _number(time: Any, x: Tensor) -> NDArray[Any] | None:
     """`time` as an array, if it is a plain number or a tensor of them that fits `x`."""
     if isinstance(time, (float, int)):
         stamp = np.array(time)
-    elif plain(time) and time.dtype in _STAMP_TYPES and time.is_cpu and not time.requires_grad:
+    elif is_plain_tensor(time) and time.dtype in _STAMP_TYPES and time.is_cpu and not time.requires_grad:
         stamp = transfer.array(time)
     else:
         return None
@@ -106,7 +108,7 @@ def _number(time: Any, x: Tensor) -> NDArray[Any] | None:
 
 def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> Ticked | None:
     """Any step; None at the start of an even stream, or if the growth needs a gradient."""
-    scheme, batch, clock = SCHEMES[kernel.settings.method], kernel.layout.shape[:1], clock.in_rows()
+    scheme, batch, clock = kernel.settings.scheme(), kernel.layout.shape[:1], clock.in_rows()
     times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
     timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
     clocks.check_continues(clock, timing)
@@ -122,22 +124,20 @@ def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> Ticked | None
 def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: torch.Size, carry: torch.Size) -> Any:
     if not shape.numel() or carry != (*shape, 2 * order + 1):
         return None
-    layout, host = (
-        checks.Layout(math.prod(shape[:1]), 1, math.prod(shape[1:]), tuple(shape), False),
-        torch.device("cpu"),
+    layout = checks.Layout(math.prod(shape[:1]), 1, math.prod(shape[1:]), tuple(shape), False)
+    settings, like_c = (
+        Settings(None, order, method, backend, False),
+        torch.empty(*shape, order, dtype=dtype, device=HOST),
     )
-    call = routing.Call(backend, host, working_dtype(dtype), SCHEMES[method], "other", "steps", 1, shape.numel(), order)
-    chosen = routing.route(call).backend
+    chosen = routing.route(settings, like_c.view(layout.batch, 1, -1), "steps").backend
     if chosen.name != "numba" or chosen.stepper is None:  # its clock is the growth itself
         return None
     try:
-        stepper = chosen.stepper(method, order, layout.batch, layout.channels, dtype, host)
+        stepper = chosen.stepper(method, order, layout.batch, layout.channels, dtype, HOST)
     except KernelError as error:
-        backends.give_up(error, host)
+        kernels.give_up(error, HOST)
         return None
-    like_c = torch.empty((*shape, order), dtype=dtype, device=host)
-    settings = Settings(None, order, method, backend, False)
-    return _Kernel(stepper, settings, layout, like_c, clocks.long_growth(call.scheme, order))
+    return _Kernel(stepper, settings, layout, like_c, clocks.long_growth(settings.scheme(), order))
 
 
 def _forward(x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> tuple[Tensor, Tensor, bool]:
@@ -155,7 +155,7 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_c: Tensor, grad_after: Tensor, _: None) -> Any:
         stepper, settings, layout, *_rest = ctx.kernel
-        if not torch.is_grad_enabled() and not observed() and plain(grad_c) and plain(grad_after):
+        if not torch.is_grad_enabled() and not is_traced() and is_plain_tensor(grad_c) and is_plain_tensor(grad_after):
             grad_c, grad_after = grad_c.contiguous(), grad_after.contiguous()
             grad_x, grad_before = grad_c.new_empty(layout.shape), torch.empty_like(grad_after)
             stepper.adjoint(ctx.growth, grad_x, grad_before, grad_c, grad_after)

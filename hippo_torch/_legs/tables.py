@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common import checks, legendre
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.schemes import even_growth
+from hippo_torch._legs import arguments, quadrature, routing
 from hippo_torch._legs import call as stream
-from hippo_torch._legs import quadrature, routing
 from hippo_torch._legs.dense import chunked, summed
-from hippo_torch._legs.interface import working_dtype
 from hippo_torch._legs.transitions import rounded, span_tables
 from hippo_torch._runtime import cache
 from hippo_torch._time.clock import EVEN
@@ -30,12 +30,12 @@ def quadrature_weights(
 ) -> Tensor:
     """``W`` (length, order), such that the last state of `length` evenly spaced samples is ``x @ W``."""
     length, order, dtype = checks.whole_number("length", length, 1), checks.order(order), checks.float_dtype(dtype)
-    scheme = checks.scheme(method, order)
-    checks.headroom(scheme, order, dtype, length)
+    settings = arguments.settings(order, method)
+    arguments.headroom(settings, dtype, length)
     _require_memory(
         f"the weights for length {length} and order {order}", length * order * dtype.itemsize, 40 // dtype.itemsize
     )
-    weights, _ = quadrature.weights(scheme, order, even_growth(0, length)[None])
+    weights, _ = quadrature.weights(settings.scheme(), order, even_growth(0, length)[None])
     return rounded(weights[:, 0, 1:].T, dtype, resolve(device))
 
 
@@ -44,7 +44,7 @@ def step_matrices(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """See `LegS.transitions`."""
     steps, dtype, place = checks.whole_number("steps", steps, 0), checks.float_dtype(dtype), resolve(device)
-    scheme = checks.scheme(method, order)
+    scheme = arguments.settings(order, method).scheme()
     _require_memory(f"{steps} transitions of order {order}", steps * (order + 2) * order * dtype.itemsize, 1)
     matrix = torch.empty(steps, order, order, dtype=dtype, device=place)
     left, right = matrix.new_empty(steps, order), matrix.new_empty(steps, order)
@@ -62,11 +62,10 @@ def precompute(
 ) -> None:
     """See `LegS.precompute`."""
     length, dtype, place = checks.whole_number("length", length, 1), checks.float_dtype(dtype), resolve(device)
-    memory, batch = stream.Memory(checks.scheme(method, order, backend), order, backend), summed.FEWEST_SEQUENCES
-    checks.headroom(memory.scheme, order, dtype, None if sequences else length)
-    wanted: routing.Wanted = "all" if sequences else "last"
-    path = routing.route(routing.Call(backend, place, dtype, memory.scheme, "fresh", wanted, length, batch, order))
-    if path.backend.name != "dense":
+    settings, batch = arguments.settings(order, method, backend), summed.FEWEST_SEQUENCES
+    arguments.headroom(settings, dtype, None if sequences else length)
+    silence = torch.zeros(1, 1, 1, dtype=dtype, device=place).expand(batch, length, 1)
+    if routing.route(settings, silence, "all" if sequences else "last").backend.name != "dense":
         length, batch = 2, 1  # only a kernel to load
     else:
         size = (chunked.table_bytes if sequences else summed.table_bytes)(length, order, working_dtype(dtype))
@@ -78,7 +77,7 @@ def precompute(
             )
     # Running once builds exactly what later calls will look for.
     x = torch.zeros(1 if sequences else batch, length, 1, dtype=dtype, device=place)
-    stream.run(memory, checks.layout(x, True), x, stream.Stream(), EVEN, sequences, keep=False)
+    stream.run(settings, checks.layout(x, True), x, stream.Stream(), EVEN, sequences, keep=False)
 
 
 def resolve(device: Device) -> torch.device:

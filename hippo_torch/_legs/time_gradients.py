@@ -1,14 +1,21 @@
 """The gradient of the recurrence with respect to its clock, as an operator."""
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 from torch import Tensor
 
-from hippo_torch._common.operators import define, merge_rows, transformable, unmapped_shape
+from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.operators import (
+    define,
+    merge_rows,
+    refuse_second_derivative,
+    save_nothing,
+    transformable,
+    unmapped_shape,
+)
 from hippo_torch._legs import compute
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import working_dtype
+from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import transformed
 
 
@@ -19,16 +26,6 @@ def growth_adjoint(
     call = _transformable if transformed() else _operator
     grad_x, first, to_growth = call(x, carry, growth, grad_states, grad_carry, *settings)
     return grad_x, first, to_growth.sum_to_size(growth.shape)
-
-
-def save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
-    """For an operator that has no derivative."""
-
-
-def refuse_second_derivative(*_: Any) -> NoReturn:
-    raise NotImplementedError(
-        "second derivatives are not supported where times need a gradient, as in a selective block; pass times.detach()"
-    )
 
 
 def _compute(

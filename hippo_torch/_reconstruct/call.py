@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from hippo_torch._common import checks
-from hippo_torch._legs import onnx
-from hippo_torch._legs.interface import working_dtype
+from hippo_torch._common import checks, exporting
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._reconstruct import operator as series
 
 
@@ -23,7 +22,7 @@ def reconstruct(c: Tensor, points: int | checks.Values) -> Tensor:
     if c.ndim == 0 or c.shape[-1] == 0:
         raise ValueError(f"c must have coefficients on its last axis, but has shape {tuple(c.shape)}")
     positions, rows = checks.positions(points), c.to(working_dtype(c.dtype)).reshape(-1, c.shape[-1])
-    if onnx.exporting():
+    if exporting.stock_only():
         values = rows @ series.stock_basis(positions, c.shape[-1]).to(rows)
     else:
         values = series.evaluate(rows, positions)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hippo_torch._common import kernels
 from hippo_torch._common.operators import define, transformable, without_autocast
 from hippo_torch._common.products import product
-from hippo_torch._legs import backends
 from hippo_torch._reconstruct import numba_kernels as series
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import transformed
@@ -39,7 +39,6 @@ def _call(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Ten
     return (_transformable if transformed() else _operator)(given, positions, order, transposed)
 
 
-@without_autocast
 def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Tensor:
     places = transfer.array(positions)
     outside = ~((places >= 0) & (places <= 1))
@@ -51,18 +50,19 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
             fill(2 * places - 1, c, row)
         return torch.from_numpy(values[:, 0]).to(given.dtype)
     result, stride = _fake(given, positions, order, transposed).zero_(), max(1, _ELEMENTS_AT_ONCE // order)
-    for start in range(0, len(places), stride):
-        part = slice(start, start + stride)
-        basis = transfer.to_device(_basis(positions[part], order, given.dtype), given.device)
-        if transposed:
-            result += product(given[:, part], basis.T)
-        else:
-            result[:, part] = product(given, basis)
-    return result
+    with without_autocast(given.device):
+        for start in range(0, len(places), stride):
+            part = slice(start, start + stride)
+            basis = transfer.to_device(_basis(positions[part], order, given.dtype), given.device)
+            if transposed:
+                result += product(given[:, part], basis.T)
+            else:
+                result[:, part] = product(given, basis)
+        return result
 
 
 def _kernel(dtype: torch.dtype) -> Any:
-    return backends.compiled(series.fill, f"void(f8[::1], f8[::1], f{dtype.itemsize}[:,::1])")
+    return kernels.compiled(series.fill, f"void(f8[::1], f8[::1], f{dtype.itemsize}[:,::1])")
 
 
 def _basis(positions: Tensor, order: int, dtype: torch.dtype) -> Tensor:

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
-from hippo_torch._common.operators import without_autocast
+from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.operators import exactly
 from hippo_torch._common.products import product
-from hippo_torch._legs.interface import working_dtype
 from hippo_torch._runtime import cache
-from hippo_torch._runtime.torch_private import observed
+from hippo_torch._runtime.torch_private import is_traced
 
 Basis = Callable[[int, Tensor], Tensor]
 
 _ELEMENTS_AT_ONCE = 1 << 22
-_product = without_autocast(product)
+_product = exactly(product)
 
 
 def coefficients(c: Tensor, order: int) -> Tensor:
@@ -35,7 +35,7 @@ def evaluate(basis: Basis, c: Tensor, points: int | checks.Values, earliest: flo
         return basis(order, 1 - positions).to(wide.dtype).to(c.device)
 
     positions = _within(checks.positions(points), earliest)
-    if isinstance(points, numbers.Integral) and len(positions) * order <= _ELEMENTS_AT_ONCE and not observed():
+    if isinstance(points, numbers.Integral) and len(positions) * order <= _ELEMENTS_AT_ONCE and not is_traced():
         key = "basis", basis, order, len(positions), wide.dtype, c.device
         values = _product(wide, cache.fetch(key, lambda: (table(positions),), lasting=False)[0])
     else:
@@ -44,7 +44,7 @@ def evaluate(basis: Basis, c: Tensor, points: int | checks.Values, earliest: flo
 
 
 def _within(positions: Tensor, earliest: float) -> Tensor:
-    if observed():
+    if is_traced():
         return positions
     wrong = (~((positions >= earliest) & (positions <= 1) & positions.isfinite())).nonzero()
     if len(wrong):

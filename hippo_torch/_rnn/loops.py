@@ -7,29 +7,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hippo_torch._common import kernels
 from hippo_torch._common.carry import Carry
-from hippo_torch._legs import backends, compute, routing
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import Cell, Gradients, KernelError, Loop, Plan, Stepper, Stretch
+from hippo_torch._common.kernels import KernelError
+from hippo_torch._legs import compute, routing
+from hippo_torch._legs.interface import Plan, Settings, Stepper
+from hippo_torch._rnn.interface import Cell, Gradients, Loop, Stretch
 from hippo_torch._runtime import transfer
 
 
 def choose(loop: Loop, settings: Settings, backwards: bool) -> Cell:
     """The fastest way through `loop`, in one direction."""
-    plan, like, channels = loop.plan, loop.write, len(loop.write)
-    path = routing.route(routing.describe(settings.backend, plan, like, loop.batch * channels, "steps"))
-    backend, stepper = path.backend, _ByCalls(settings)
-    if path.on_host or backend.stepper is None:
-        return _ByTorch(loop, stepper, backwards)
+    like, channels = loop.write, len(loop.write)
+    path = routing.route(settings, like.unsqueeze(0), "steps")
+    if path.on_host or path.backend.stepper is None:
+        return _ByTorch(loop, _ByCalls(settings), backwards)
     try:
-        if backend.cell is not None and (cell := backend.cell(loop, backwards)) is not None:
-            return cell
-        own = backend.stepper(settings.method, settings.order, loop.batch, channels, like.dtype, like.device)
+        if path.backend.name == "numba":
+            from hippo_torch._rnn import numba_loop
+
+            if numba_loop.serves(loop):
+                return numba_loop.Cell(loop, backwards)
+        stepper = path.backend.stepper(settings.method, settings.order, loop.batch, channels, like.dtype, like.device)
     except KernelError as error:
-        if settings.backend != "auto" or not backends.give_up(error, like.device):
-            raise
-        return _ByTorch(loop, stepper, backwards)
-    return _ByTorch(loop, own, backwards)
+        kernels.give_up(error, like.device, settings.backend)
+        return choose(loop, settings, backwards)
+    return _ByTorch(loop, stepper, backwards)
 
 
 class _ByTorch:

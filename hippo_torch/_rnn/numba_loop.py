@@ -10,9 +10,10 @@ from torch import Tensor
 
 from hippo_torch._common.jit import compiled
 from hippo_torch._common.simd import LANES
-from hippo_torch._legs.interface import Gradients, Loop, Stretch
-from hippo_torch._legs.numba import launch, stepper
+from hippo_torch._legs.numba import stepper
 from hippo_torch._rnn import numba_kernels
+from hippo_torch._rnn.interface import Gradients, Loop, Stretch
+from hippo_torch._runtime import threads
 from hippo_torch._runtime.transfer import array
 
 _MOST_BYTES = 1 << 21  # each thread reads all the weights at each step; torch would share larger ones out
@@ -22,12 +23,13 @@ _FORWARD = "b1(" + "{0}[:,:,::1], " * 5 + _SHARED + ")"
 _ADJOINT = "void(" + "{0}[:,:,::1], " * 2 + "{0}[:,:,:], {0}[:,::1], " + "{0}[:,:,::1], " * 3 + _SHARED + ")"
 
 
-def prepare(loop: Loop, backwards: bool) -> "_Cell | None":
-    """See `Backend`."""
-    return _Cell(loop, backwards) if loop.write.nbytes + loop.read.nbytes <= _MOST_BYTES else None
+def serves(loop: Loop) -> bool:
+    return loop.write.nbytes + loop.read.nbytes <= _MOST_BYTES
 
 
-class _Cell:
+class Cell:
+    """See `interface.Cell`."""
+
     def __init__(self, loop: Loop, backwards: bool) -> None:
         self.loop, self.growth = loop, np.ascontiguousarray(loop.plan.growth().T)
         self.holes = np.zeros((loop.plan.length, loop.batch), bool)
@@ -59,7 +61,7 @@ class _Cell:
             results.append(self.kernel(*arrays, *clock, *self.panels, *scratch, step.constants, first, stop))
 
         rows = max(numba_kernels.ROWS, -(-batch // torch.get_num_threads()))
-        launch.share(job, batch, rows, len(steps) * batch * read.numel() // LANES)
+        threads.share(job, batch, rows, len(steps) * batch * read.numel() // LANES)
         return results
 
 

@@ -21,13 +21,13 @@ from torch.nn.functional import linear, pad
 
 from hippo_torch._common.carry import Carry
 from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
-from hippo_torch._common.operators import define, without_autocast
+from hippo_torch._common.operators import define, exactly
 from hippo_torch._common.schemes import RESET
 from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs import overflow
-from hippo_torch._legs.compute import Settings
-from hippo_torch._legs.interface import Gradients, Loop, Stretch
+from hippo_torch._legs.interface import Settings
 from hippo_torch._rnn import loops as cells
+from hippo_torch._rnn.interface import Gradients, Loop, Stretch
 from hippo_torch._runtime import buffers
 
 _STRETCH_ON_CPU = 1 << 21  # gate values at a time
@@ -89,7 +89,7 @@ class _Call(NamedTuple):
 
     def loop(self) -> Loop:
         holes = None if self.real is None else ~self.real.numpy(force=True)
-        plan = self.settings._replace(time_first=True).plan(self.x, self.growth, carried=True)
+        plan = self.settings.plan(len(self.x), self.growth, carried=True)
         resets = None if plan.irregular is None else plan.irregular == RESET
         (_, write), (_, read) = self.split(self.weights.write), self.split(self.weights.read)
         return Loop(plan, len(self.hidden), holes, resets, write, read)
@@ -128,7 +128,6 @@ def _fake(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(shape) for shape in (*shapes, *_record_shapes(call, call.x.shape[0] if call.keep else 0)))
 
 
-@without_autocast
 def _compute(*arguments: Any) -> tuple[Tensor, ...]:
     call = _Call.of(arguments)
     x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
@@ -168,7 +167,6 @@ def _fake_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(shape) for shape in shapes)
 
 
-@without_autocast
 def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
     """From the gradients of the three results, and the record, to those of the first seven inputs.
 
@@ -235,11 +233,11 @@ _ARGUMENTS = (
     "Tensor? growth, Tensor? real, SymInt? seen, int order, str method, str backend, bool time_first, bool keep"
 )
 _operator = define(
-    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", _compute, _fake, save=_save, backward=_backward
+    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", exactly(_compute), _fake, save=_save, backward=_backward
 )
 _adjoint_operator = define(
     "rnn_adjoint(Tensor grad_output, Tensor grad_hidden, Tensor grad_carry, bool x_wanted, Tensor hiddens, "
     f"Tensor gates, Tensor memories, {_ARGUMENTS}) -> ({', '.join(['Tensor'] * 7)})",
-    _compute_adjoint,
+    exactly(_compute_adjoint),
     _fake_adjoint,
 )

@@ -15,8 +15,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+import torch
+
 from hippo_torch._runtime import torch_private
 
+_WORK_PER_THREAD = 1 << 19  # (sample, coefficient) pairs that repay waking a thread
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -45,12 +48,18 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def share(work: Callable[[int], object], jobs: int, threads: int) -> None:
-    """Call ``work(0) ... work(jobs - 1)`` on at most `threads` threads, the caller's among them."""
-    if threads == 1:
-        for job in range(jobs):
-            work(job)
+def share(job: Callable[[int, int], object], items: int, together: int, work: int) -> None:
+    """Call ``job(first, stop)`` on ranges that cover the items, and start at multiples of `together`.
+
+    `work` is the size of all the jobs. It sets the number of threads, of which the caller's is one.
+    """
+    groups = -(-items // together)
+    threads = min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD)
+    if threads <= 1:
+        job(0, items)
         return
+    jobs = min(groups, 4 * threads)
+    edges = [min(items, groups * n // jobs * together) for n in range(jobs + 1)]
     # Each thread has a stretch of its own, and then helps with the others' from their far ends.
     stretches = [deque(range(jobs * n // threads, jobs * (n + 1) // threads)) for n in range(threads)]
     turns = itertools.count()
@@ -61,8 +70,8 @@ def share(work: Callable[[int], object], jobs: int, threads: int) -> None:
             own = next(turns)
             for other in range(threads):
                 stretch = stretches[(own + other) % threads]
-                while not errors and (job := _take(stretch, far_end=other > 0)) is not None:
-                    work(job)
+                while not errors and (n := _take(stretch, far_end=other > 0)) is not None:
+                    job(edges[n], edges[n + 1])
         except BaseException as error:  # it cannot pass through OpenMP
             errors.append(error)
 

@@ -53,7 +53,7 @@ def transformed() -> bool:
     return _transforms_active() or forward_ad._current_level >= 0
 
 
-def observed() -> bool:
+def is_traced() -> bool:
     """Whether anything but plain autograd may need to see the operations that run."""
     return (
         torch.compiler.is_compiling()
@@ -64,7 +64,7 @@ def observed() -> bool:
     )
 
 
-def plain(tensor: Tensor) -> bool:
+def is_plain_tensor(tensor: Tensor) -> bool:
     """Whether a tensor is surely just the numbers in its memory, with nothing for the dispatcher to resolve."""
     if type(tensor) is not Tensor or _has_storage is None or _is_zero is None:
         return False

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from hippo_torch._runtime.torch_private import observed
+from hippo_torch._runtime.torch_private import is_traced
 
 
 def array(tensor: Tensor) -> NDArray[Any]:
@@ -21,7 +21,7 @@ def to_host(*tensors: Tensor | None) -> list[Any]:
     remote = {place: tensor for place, tensor in enumerate(tensors) if tensor is not None and not tensor.is_cpu}
     if not remote:
         return list(tensors)
-    if len(remote) > 1 and not observed() and len({tensor.device for tensor in remote.values()}) == 1:
+    if len(remote) > 1 and not is_traced() and len({tensor.device for tensor in remote.values()}) == 1:
         copies = _OneCopy.apply(*remote.values())
     else:
         copies = [tensor.cpu() for tensor in remote.values()]
@@ -31,7 +31,7 @@ def to_host(*tensors: Tensor | None) -> list[Any]:
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """`tensor` on `device`. CUDA stages a copy from pageable memory at once, so that need not wait for the stream."""
-    if device.type != "cuda" or not tensor.is_cpu or observed():
+    if device.type != "cuda" or not tensor.is_cpu or is_traced():
         return tensor.to(device)
     return tensor.to(device, non_blocking=not (tensor.is_pinned() or capturing()))
 

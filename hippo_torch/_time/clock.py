@@ -9,7 +9,7 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._common.schemes import Scheme
-from hippo_torch._runtime.torch_private import has_tangent, plain
+from hippo_torch._runtime.torch_private import has_tangent, is_plain_tensor
 from hippo_torch._time import checks as findings
 from hippo_torch._time import operator as timeline
 from hippo_torch._time import stamps
@@ -67,10 +67,10 @@ class Clock(NamedTuple):
         """The same clock, with `seen` set if its streams turn out to be evenly spaced and in step."""
         if self.kind or self.elapsed is not None or self.counts is None:
             return self
-        if torch.compiler.is_compiling() or not plain(self.counts):
+        if torch.compiler.is_compiling() or not is_plain_tensor(self.counts):
             return self
         flat = self.counts.flatten()
-        if not plain(flat):  # under `torch.func`, even a view may be a wrapper
+        if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
             return self
         counts = set(flat.tolist())
         return self._replace(seen=int(counts.pop())) if len(counts) == 1 and min(counts) >= 0 else self

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hippo_torch._common import kernels
 from hippo_torch._common.schemes import Array
-from hippo_torch._legs import backends
 from hippo_torch._runtime import transfer
 from hippo_torch._time import checks as findings
 from hippo_torch._time import loops as clock
@@ -137,7 +137,7 @@ def one_sample(
 
 
 def _run(loop: Callable[..., None], signature: str, *arguments: Any) -> None:
-    compiled = backends.compiled(loop, signature)
+    compiled = kernels.compiled(loop, signature)
     if compiled is not None:
         return compiled(*arguments)
     with np.errstate(all="ignore"):

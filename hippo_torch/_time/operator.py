@@ -10,9 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch._common.operators import define, merge_rows, transformable, unmapped_shape
-from hippo_torch._legs.time_gradients import refuse_second_derivative, save_nothing
-from hippo_torch._runtime.torch_private import observed, plain, transformed
+from hippo_torch._common.operators import (
+    define,
+    merge_rows,
+    refuse_second_derivative,
+    save_nothing,
+    transformable,
+    unmapped_shape,
+)
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
 from hippo_torch._time import host as ticking
 from hippo_torch._time.host import Inputs, Options, Timeline
 
@@ -21,7 +27,9 @@ def advance(inputs: Inputs, options: Options) -> Timeline:
     """Move the clocks on by one call."""
     if transformed():
         return Timeline(*_transformable(*inputs, *options))
-    if observed() or not all(given is None or (plain(given) and not given.requires_grad) for given in inputs):
+    if is_traced() or not all(
+        given is None or (is_plain_tensor(given) and not given.requires_grad) for given in inputs
+    ):
         return Timeline(*_operator(*inputs, *options))
     return ticking.compute(*inputs, *options)
 

@@ -7,8 +7,7 @@ from torch import Tensor
 from hippo_torch._common import jit
 from hippo_torch._common.schemes import Array
 from hippo_torch._common.simd import LANES
-from hippo_torch._legs.numba import launch
-from hippo_torch._runtime import buffers
+from hippo_torch._runtime import buffers, threads
 from hippo_torch._runtime.transfer import array
 from hippo_torch._windows import banded_kernels
 from hippo_torch._windows import system as invariant
@@ -60,4 +59,4 @@ class Banded:
             index = np.empty(banded_kernels.INDEX_SHAPE, np.int64)
             self.kernel(*arrays, work, index, first, stop, 1 << self.LEVEL, backwards)
 
-        launch.share(job, runs, LANES, states.numel())
+        threads.share(job, runs, LANES, states.numel())

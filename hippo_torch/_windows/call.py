@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hippo_torch._common import checks
+from hippo_torch._common import checks, exporting
 from hippo_torch._common.checks import Layout, Values
-from hippo_torch._legs import onnx
 from hippo_torch._runtime.transfer import to_device
 from hippo_torch._time.flags import booleans, within
 from hippo_torch._windows import operator as ops
@@ -90,7 +89,7 @@ def run(
     A carry is (batch, channels, 2 order). `pending` (batch,) marks the rows that were reset at a hole
     and have had no real sample since. None stands for zeros in both.
     """
-    if onnx.exporting():
+    if exporting.stock_only():
         raise NotImplementedError("the time-invariant memories do not export to ONNX; use torch.export")
     real, restart = given
     resetting = (restart is not None or pending is not None) and layout.length > 0

@@ -14,9 +14,9 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from hippo_torch._common import kernels
 from hippo_torch._common.carry import two_sum
-from hippo_torch._legs import backends
-from hippo_torch._legs.interface import KernelError
+from hippo_torch._common.kernels import KernelError
 from hippo_torch._windows import chunk_starts, stepwise
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import System
@@ -97,11 +97,11 @@ def _cut(block: slice, *tensors: Tensor | None) -> list[Tensor | None]:
 
 
 def _filler(system: System, like: Tensor) -> Filler:
-    if like.is_cpu and backends.cpu_kernels() is not None:
+    if like.is_cpu and kernels.numba_works():
         try:
             return _kernel(system, like.dtype) or stepwise
         except KernelError as error:
-            backends.give_up(error, like.device)
+            kernels.give_up(error, like.device)
     return stepwise
 
 

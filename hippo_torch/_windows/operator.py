@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.linear_operator import LinearOperator, Results
-from hippo_torch._common.operators import without_autocast
-from hippo_torch._legs.interface import working_dtype
+from hippo_torch._common.operators import exactly
 from hippo_torch._runtime import buffers
 from hippo_torch._windows import engine
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import System
 
-_forward, _adjoint = without_autocast(engine.forward), without_autocast(engine.adjoint)
+_forward, _adjoint = exactly(engine.forward), exactly(engine.adjoint)
 
 
 def forward(

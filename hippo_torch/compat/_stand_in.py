@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from hippo_torch._common import checks
 from hippo_torch._common.schemes import Array
-from hippo_torch._runtime.torch_private import observed
+from hippo_torch._runtime.torch_private import is_traced
 
 
 class StandIn(nn.Module):
@@ -53,7 +53,7 @@ class StandIn(nn.Module):
         dtype, device = self._place(name)
         with torch.inference_mode(False):
             matrix = torch.from_numpy(np.ascontiguousarray(self._matrix(name))).to(dtype).to(device)
-        if not observed():
+        if not is_traced():
             self._built[name, dtype, device] = matrix
         return matrix
 

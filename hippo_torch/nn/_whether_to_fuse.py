@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor, nn
 
-from hippo_torch._common import checks
+from hippo_torch._common import exporting
 from hippo_torch._common.fused_gradients import Weights
 from hippo_torch._common.operators import autocasting
-from hippo_torch._legs import onnx
-from hippo_torch._legs.call import Memory
+from hippo_torch._legs import arguments
+from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import hooked, transformed
 from hippo_torch.nn.memory import LegS
 
 
 def fusable(x: Tensor, write: nn.Module, memory: nn.Module, read: nn.Module) -> bool:
     """Not if anything could tell: hooks, wrappers, parametrizations, quantization, `torch.func` or a tracer."""
-    if transformed() or torch.jit.is_tracing() or onnx.exporting() or 0 in x.shape:
+    if transformed() or torch.jit.is_tracing() or exporting.stock_only() or 0 in x.shape:
         return False
     if not (untouched(write, nn.Linear) and untouched(read, nn.Linear) and untouched(memory, LegS)):
         return False
@@ -34,11 +34,11 @@ def weights(write: nn.Module, read: nn.Module) -> Weights:
     return Weights(write.weight, write.bias, read.weight, read.bias)  # type: ignore[arg-type]
 
 
-def settings(layer: LegS, dtype: torch.dtype) -> Memory:
+def settings(layer: LegS, dtype: torch.dtype) -> Settings:
     """The settings of `layer`, if all its coefficients fit in `dtype`."""
-    memory = Memory(checks.scheme(layer.method, layer.order, layer.backend), layer.order, layer.backend)
-    checks.headroom(memory.scheme, memory.order, dtype, None)
-    return memory
+    checked = arguments.settings(layer.order, layer.method, layer.backend)
+    arguments.headroom(checked, dtype, None)
+    return checked
 
 
 def _ordinary(tensor: Tensor) -> bool:

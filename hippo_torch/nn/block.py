@@ -6,13 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from hippo_torch._block import operator as readout
+from hippo_torch._block.normalization import normalized
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
 from hippo_torch._common.operators import autocasting
 from hippo_torch._legs.call import Stream
 from hippo_torch._legs.tables import Device
 from hippo_torch._time import clock, stamps
-from hippo_torch.nn import _whether_to_fuse as _fusing
+from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.state import LegSState, resume, suspend
 
@@ -95,13 +96,13 @@ class LegSBlock(nn.Module):
         x = x if real is None else torch.where(real, x, 0)
         times = self._paced("times", times, x)
         after: Any
-        if _fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
+        if fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
             read, after = self._read_in_chunks(x, state, times, lengths, mask, reset)
         else:
             options = {"return_state": return_state, **if_given(reset=reset)}
             result = self.memory(self.write(x), state, times, lengths, mask, **options)
             c, after = result if return_state else (result, None)
-            read = self.read(readout.normalized(c))
+            read = self.read(normalized(c))
         y = self._gated(x, read)
         y = y if real is None else torch.where(real, y, 0)
         return (y, after) if return_state else y
@@ -112,7 +113,7 @@ class LegSBlock(nn.Module):
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
         c, state = self.memory.step(self.write(x), state, self._paced("time", time, x), **if_given(reset=reset))
-        return self._gated(x, self.read(readout.normalized(c))), state
+        return self._gated(x, self.read(normalized(c))), state
 
     def durations(self, x: Tensor) -> Tensor:
         """How long each position of `x` (..., d_model) lasts in a selective block, as a factor on its step.
@@ -138,14 +139,23 @@ class LegSBlock(nn.Module):
         """What `read` gives, and the next state, without ever holding all the coefficients."""
         if autocasting(x.device) and x.dtype != torch.float64:
             x = x.to(torch.get_autocast_dtype(x.device.type))
-        memory, weights = _fusing.settings(self.memory, x.dtype), _fusing.weights(self.write, self.read).to(x.dtype)
+        settings, weights = fusing.settings(self.memory, x.dtype), fusing.weights(self.write, self.read).to(x.dtype)
         layout = checks.layout(x, self.memory.batch_first).with_channels(weights.write.shape[0])
-        timing = clock.read_timing(layout, memory.scheme, times, lengths, mask, reset)
-        before = resume(state, memory, layout, x, timing)
-        ticks = clock.advance(before.clock, timing, layout.length, memory.scheme, memory.order)
-        settings = memory.settings(ticks.seen)
-        read, carry = readout.readout(layout.swap(x), weights, before.carry, ticks.growth, ticks.source, settings)
-        return layout.swap(read), suspend(Stream(carry, ticks.after), memory, layout)
+        timing = clock.read_timing(layout, settings.scheme(), times, lengths, mask, reset)
+        before = resume(state, settings, layout, x, timing)
+        ticks = clock.advance(before.clock, timing, layout.length, settings.scheme(), settings.order)
+        read, carry = readout.operator(
+            layout.swap(x),
+            *weights,
+            before.carry,
+            ticks.growth,
+            ticks.source,
+            ticks.seen,
+            settings.order,
+            settings.method,
+            settings.backend,
+        )
+        return layout.swap(read), suspend(Stream(carry, ticks.after), settings, layout)
 
 
 def _real_positions(x: Tensor, batch_first: bool, lengths: Values | None, mask: Values | None) -> Tensor | None:

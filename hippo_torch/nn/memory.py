@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
-from hippo_torch._legs import stepping, tables
+from hippo_torch._legs import arguments, stepping, tables
 from hippo_torch._legs.tables import Device
 from hippo_torch._time import stamps
 from hippo_torch.functional import legs
@@ -33,8 +33,8 @@ class LegS(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        self.order = checks.order(order)
-        self.method = checks.scheme(method, self.order, backend).name
+        self.order = arguments.settings(order, method, backend).order
+        self.method = method
         self.batch_first = batch_first
         self.return_sequences = return_sequences
         self.backend = backend

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from hippo_torch._common import checks
+from hippo_torch._common import checks, exporting
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Values
 from hippo_torch._common.schemes import SCHEMES
-from hippo_torch._legs import onnx
 from hippo_torch._legs.tables import Device
-from hippo_torch._rnn import sequence as _sweep
+from hippo_torch._rnn import sequence
 from hippo_torch._runtime import transfer
 from hippo_torch._time import clock
-from hippo_torch.nn import _whether_to_fuse as _fusing
+from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
-from hippo_torch.state import LegSState
+from hippo_torch.state import LegSState, resume, suspend
 
 Init = TypeVar("Init", bound=Callable[..., None])
 
@@ -101,8 +101,8 @@ class LegSRNN(nn.Module):
         as for `LegS`; with a packed `x`, `times` and `reset` are padded, or packed alike. The output at a
         masked position repeats the one before it.
         """
-        if onnx.exporting():
-            onnx.refuse("a LegSRNN (export its LegSCell)")
+        if exporting.stock_only():
+            exporting.refuse("a LegSRNN (export its LegSCell)")
         if isinstance(x, PackedSequence):
             if lengths is not None or mask is not None:
                 raise ValueError("a PackedSequence has its own lengths, and takes neither lengths nor mask")
@@ -113,10 +113,10 @@ class LegSRNN(nn.Module):
         hiddens, memories = unpack(state, x, (len(self.cells), *layout.shape[:1], self.hidden_size), len(self.cells))
         if self.bidirectional and times is not None and memories[0] is not None:
             raise ValueError("a bidirectional RNN with times cannot resume; pass state.hidden to keep only that")
-        sweep = _sweep.Sweep.of(layout, timing.with_tensors(transfer.to_host(*timing.tensors())))
+        axis = sequence.TimeAxis.of(layout, timing.with_tensors(transfer.to_host(*timing.tensors())))
         if x.ndim == 3:
-            return self._layers(x, hiddens, memories, sweep)
-        output, state = self._layers(x[None], hiddens[:, None], memories, sweep)
+            return self._layers(x, hiddens, memories, axis)
+        output, state = self._layers(x[None], hiddens[:, None], memories, axis)
         return output[0], state._replace(hidden=state.hidden[:, 0])
 
     def extra_repr(self) -> str:
@@ -126,19 +126,19 @@ class LegSRNN(nn.Module):
         return self.cells[index]
 
     def _layers(
-        self, x: Tensor, hiddens: Tensor, memories: Sequence[Any], sweep: _sweep.Sweep
+        self, x: Tensor, hiddens: Tensor, memories: Sequence[Any], axis: sequence.TimeAxis
     ) -> tuple[Tensor, LegSRNNState]:
-        real = None if sweep.real is None else sweep.layout.swap(transfer.to_device(sweep.real, x.device)).unsqueeze(2)
+        real = None if axis.real is None else axis.layout.swap(transfer.to_device(axis.real, x.device)).unsqueeze(2)
         finals: list[LegSRNNState] = []
         for layer in range(self.num_layers):
             x = nn.functional.dropout(x, self.dropout, self.training) if layer else x
             x, index = x if real is None else torch.where(real, x, 0), len(finals)
-            output, final = _run(self._cell(index), x, hiddens[index], memories[index], sweep)
+            output, final = _run(self._cell(index), x, hiddens[index], memories[index], axis)
             finals.append(final)
             if self.bidirectional:
                 index += 1
-                back, final = _run(self._cell(index), sweep.flip(x), hiddens[index], memories[index], sweep.mirrored())
-                output = torch.cat([output, sweep.flip(back)], 2)
+                back, final = _run(self._cell(index), axis.flip(x), hiddens[index], memories[index], axis.mirrored())
+                output = torch.cat([output, axis.flip(back)], 2)
                 finals.append(final)
             x = output
         return x, LegSRNNState(
@@ -164,17 +164,20 @@ class LegSRNN(nn.Module):
         return padded
 
 
-def _run(cell: Any, x: Tensor, hidden: Tensor, memory: Any, sweep: _sweep.Sweep) -> tuple[Tensor, LegSRNNState]:
+def _run(cell: Any, x: Tensor, hidden: Tensor, memory: Any, axis: sequence.TimeAxis) -> tuple[Tensor, LegSRNNState]:
     """One cell over `x`: its outputs, and its last state."""
-    stamps = [sweep.timing.times, memory._clock.span if isinstance(memory, LegSState) else None]
+    stamps = [axis.timing.times, memory._clock.span if isinstance(memory, LegSState) else None]
     timed = torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in stamps)
-    if _fusing.untouched(cell, LegSCell) and _fusing.fusable(x, cell.write, cell.memory, cell.read) and not timed:
-        output, hidden, memory = _sweep.fused(cell, x, hidden, memory, sweep)
-        return output, LegSRNNState(hidden, (memory,))
-    clock.check_whole(sweep.timing, sweep.layout.length)
-    outputs, state = _sweep.stepwise(cell, x, pack(hidden, memory), sweep)
+    if fusing.untouched(cell, LegSCell) and fusing.fusable(x, cell.write, cell.memory, cell.read) and not timed:
+        settings, weights = fusing.settings(cell.memory, working_dtype(x.dtype)), fusing.weights(cell.write, cell.read)
+        layout = axis.layout.with_channels(weights.write.shape[0])
+        before = resume(memory, settings, layout, x, axis.timing)
+        output, hidden, after = sequence.fused(settings, weights, x, hidden, before, axis)
+        return output, LegSRNNState(hidden, (suspend(after, settings, layout),))
+    clock.check_whole(axis.timing, axis.layout.length)
+    outputs, state = sequence.stepwise(cell, x, pack(hidden, memory), axis)
     if outputs:
-        return torch.stack(outputs, 0 if sweep.layout.time_first else 1), state
+        return torch.stack(outputs, 0 if axis.layout.time_first else 1), state
     if memory is None:
         _, memory = cell.memory(hidden.new_zeros(len(hidden), 0, cell.write.out_features), return_state=True)
     return x.new_zeros(*x.shape[:2], hidden.shape[1]), LegSRNNState(hidden, (memory,))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, LegSBlock, LegSRNN, legs
-from hippo_torch._legs import backends
+from hippo_torch._common import kernels
 from tests.devices.stand_in import NAME, watch
 from tests.support import assert_close, uneven
 
@@ -102,7 +102,7 @@ def triton(monkeypatch):
             return lambda *arguments, **options: launches.append(grid)
 
     monkeypatch.setattr(backend.kernels, "run", Kernel())
-    monkeypatch.setattr(backends, "_proved", {("triton", torch.device(NAME)): backend.BACKEND})
+    monkeypatch.setattr(kernels, "works", {("triton", torch.device(NAME)): True})
     return launches
 
 

@@ -7,16 +7,16 @@ import pytest
 import torch
 
 from hippo_torch import legs, reconstruct
-from hippo_torch._legs import backends
-from hippo_torch._legs.interface import KernelError
+from hippo_torch._common import kernels
+from hippo_torch._common.kernels import KernelError
 from hippo_torch._legs.numba import launch
 from tests.support import ROOT, assert_close, check_both_ways, expected, python, uneven
 
 # The smallest kernel that has helpers in other files.
 KERNEL = """
 import numpy, hippo_torch
-from hippo_torch._legs import numba
-print(hippo_torch.__file__, numba.jit.compiled(numba._add_up, "f8(f8[::1])")(numpy.ones(32)))
+from hippo_torch._common import jit
+print(hippo_torch.__file__, jit.compiled(jit._add_up, "f8(f8[::1])")(numpy.ones(32)))
 """
 
 
@@ -35,7 +35,7 @@ def install(tmp_path):
 
 def test_an_install_with_nowhere_to_write(install, tmp_path):
     # A file where each cache folder would go blocks even a user whom permissions do not stop.
-    for blocked in tmp_path / "hippo_torch/_backends/numba/__pycache__", tmp_path / "home":
+    for blocked in tmp_path / "hippo_torch/_common/__pycache__", tmp_path / "home":
         blocked.touch()
     assert install(KERNEL, **dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))) == "32.0"
     assert not list(tmp_path.rglob("*.nbi"))
@@ -49,7 +49,7 @@ def test_the_cache_survives_damage_and_follows_every_source(install, tmp_path):
         file.write_bytes(whole[: len(whole) // 2])
         assert install(KERNEL) == "32.0"
         assert file.stat().st_size > len(whole) // 2  # mended, so that the next process need not compile
-    helpers = tmp_path / "hippo_torch/_backends/numba/simd.py"
+    helpers = tmp_path / "hippo_torch/_common/simd.py"
     helpers.write_text(helpers.read_text().replace("LANES = 32 ", "LANES = 2 * 8 "))
     assert install(KERNEL) == "16.0"
 
@@ -81,7 +81,7 @@ def test_a_kernel_that_does_not_compile_is_given_up_once(monkeypatch):
     def refuse(*_):
         raise KernelError("numba", "LLVM said no")
 
-    monkeypatch.setattr(backends, "_proved", {})
+    monkeypatch.setattr(kernels, "works", {})
     monkeypatch.setattr(launch, "_kernel", refuse)
     x = torch.randn(2, 9, requires_grad=True)
     with pytest.warns(RuntimeWarning, match="slower 'dense' backend.*LLVM said no") as caught:
@@ -101,6 +101,6 @@ def test_what_numba_would_compile_also_runs_without_it(monkeypatch):
 
     want = results()
     assert_close(want[-1], expected(x[:, :3], 4, "bilinear"))
-    monkeypatch.setattr(backends, "_proved", {("numba", backends.HOST): None})
+    monkeypatch.setattr(kernels, "works", {("numba", kernels.HOST): False})
     for pair in zip(results(), want, strict=True):
         assert_close(*pair)

@@ -1,17 +1,20 @@
 """The table of routes in docs/architecture.md."""
 
+import collections
 import itertools
 import re
 import warnings
+from types import SimpleNamespace
 
 import torch
 
 from hippo_torch import legs
 from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._legs import backends, routing
-from hippo_torch._legs.interface import Backend
+from hippo_torch._legs.interface import Backend, Settings
 from tests.support import METHODS, ROOT, uneven
 
+Call = collections.namedtuple("Call", "backend device scheme clock wanted length sequences")
 TRITON = Backend("triton", *[lambda *_: None] * 4)
 DEVICES = {"CPU": "cpu", "GPU with Triton": "cuda:0", "GPU without": "mps"}
 # What each phrase of the table means for a call.
@@ -46,7 +49,7 @@ def calls():
     ):
         unfit = backend == "triton" and (device != "cuda:0" or not SCHEMES[method].rule)
         if not unfit and (backend != "numba" or device == "cpu"):
-            yield routing.Call(backend, torch.device(device), torch.float32, SCHEMES[method], clock, wanted, *size, 4)
+            yield Call(backend, torch.device(device), SCHEMES[method], clock, wanted, *size)
 
 
 def test_the_first_row_that_fits_a_call_is_its_route(monkeypatch):
@@ -56,9 +59,11 @@ def test_the_first_row_that_fits_a_call_is_its_route(monkeypatch):
     rows, used = documented(), set()
     for call in calls():
         row = next(row for row in rows if all(PHRASES[phrase](call) for phrase in row[:-1]))
-        path = routing.route(call)
-        name = "weights" if path.weights else f"`{path.backend.name}`"
-        wanted = f"`{call.backend}`" if row[-1] == "the named one" else row[-1].removesuffix(", on the host")
+        settings = Settings(None if call.clock == "other" else 0, 4, call.scheme.name, call.backend, False)
+        signal = SimpleNamespace(device=call.device, dtype=torch.float32, shape=(call.sequences, call.length, 1))
+        path = routing.route(settings, signal, call.wanted, call.clock != "fresh")
+        name = f"`{path.backend.name}`"
+        wanted = {"the named one": f"`{call.backend}`", "weights": "`dense`"}.get(row[-1], row[-1].split(",")[0])
         assert (name, path.on_host) == (wanted, "host" in row[-1] and call.device.type != "cpu"), call
         used.add(tuple(row))
     assert len(used) == len(rows)

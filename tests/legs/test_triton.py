@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from hippo_torch import legs
+from hippo_torch._common import kernels
 from hippo_torch._legs import backends
 from tests.support import FOUR_NUMBER, THOROUGH, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
 
@@ -98,13 +99,13 @@ def test_the_gradient_for_times_goes_stretch_by_stretch(device, monkeypatch):
 @pytest.fixture
 def untried(device, monkeypatch):
     """What `auto` gets when it first asks for Triton, on a device that counts as a GPU."""
-    monkeypatch.setattr(backends, "_proved", {})
+    monkeypatch.setattr(kernels, "works", {})
     monkeypatch.setattr(backends, "_triton_serves", lambda device: True)
     return lambda: backends.gpu_kernel(torch.device(device))
 
 
 def test_it_proves_itself_once_and_outside_a_capture(untried, monkeypatch):
-    monkeypatch.setattr(backends.proof, "prove", prove := mock.Mock(wraps=backends.proof.prove))
+    monkeypatch.setattr(backends.self_check, "prove", prove := mock.Mock(wraps=backends.self_check.prove))
     random = torch.get_rng_state()
     with mock.patch.object(backends, "capturing", return_value=True):
         assert untried() is None

@@ -8,9 +8,9 @@ import torch
 
 from hippo_torch import LegSBlock, LegSCell, LegSRNN
 from hippo_torch._block import operator as readout
-from hippo_torch._legs.numba import launch
 from hippo_torch._rnn import numba_loop as cell
 from hippo_torch._rnn import operator as rnn
+from hippo_torch._runtime import threads
 from tests.support import STAND_IN, TRITON_DEVICES, assert_close, uneven
 
 DTYPE = torch.float32 if STAND_IN or torch.backends.mps.is_available() else torch.float64
@@ -189,9 +189,9 @@ def test_the_block_at_sizes_that_fill_vectors_or_none(channels, order, kernels, 
 def test_the_rnn_at_sizes_that_fill_vectors_and_threads_or_none(
     monkeypatch, loop, method, dtype, batch, size, order, channels
 ):
-    monkeypatch.setattr(cell, "_Cell", mock.Mock(wraps=cell._Cell))
+    monkeypatch.setattr(cell, "Cell", mock.Mock(wraps=cell.Cell))
     monkeypatch.setattr(cell, "_MOST_BYTES", 1 << 30 if loop == "kernel" else 0)
-    monkeypatch.setattr(launch, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     layer = LegSRNN(3, size, order=order, channels=channels, method=method, dtype=dtype)
     x, twin = torch.randn(batch, 12, 3, dtype=dtype, requires_grad=True), plain(layer).double()
@@ -199,7 +199,7 @@ def test_the_rnn_at_sizes_that_fill_vectors_and_threads_or_none(
     for options in {}, {"times": uneven(batch, 12), **flags}:
         for pair in zip(results(layer, x, options), results(twin, x.double(), options), strict=True):
             assert_close(*pair)
-    assert cell._Cell.called == (loop == "kernel")
+    assert cell.Cell.called == (loop == "kernel")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

@@ -61,29 +61,29 @@ def test_data_loader_workers_after_use_in_the_parent(context, tmp_path):
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_thread_count_is_respected(count, two_threads, monkeypatch):
-    used, share = [], threads.share
-    monkeypatch.setattr(threads, "share", lambda work, jobs, count: (used.append(count), share(work, jobs, count)))
+    used = []
+    monkeypatch.setattr(threads, "_openmp", lambda task, data, count, flags: (used.append(count), task(data)))
     torch.set_num_threads(count)
     legs(torch.ones(256, 1024), 32)
     assert max(used, default=1) == torch.get_num_threads() == count
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the runtime may be out of reach, and the pool serves")
-def test_work_runs_on_torchs_own_threads(monkeypatch):
+def test_work_runs_on_torchs_own_threads(two_threads, monkeypatch):
     monkeypatch.setattr(threads, "_pool", None)
     both, seen = threading.Barrier(2, timeout=60), set()
-    threads.share(lambda job: (both.wait(), seen.add(threading.get_native_id())), 2, 2)
+    threads.share(lambda *_: (both.wait(), seen.add(threading.get_native_id())), 2, 1, 1 << 30)
     assert len(seen) == 2
 
 
 @pytest.mark.parametrize("openmp", [threads._openmp, None], ids=["openmp", "pool"])
-def test_each_job_runs_once_and_errors_come_back(openmp, monkeypatch):
+def test_each_job_runs_once_and_errors_come_back(openmp, two_threads, monkeypatch):
     monkeypatch.setattr(threads, "_openmp", openmp)
     done = []
-    threads.share(done.append, 50, 2)
+    threads.share(lambda first, stop: done.extend(range(first, stop)), 50, 3, 1 << 30)
     assert sorted(done) == list(range(50))
     with pytest.raises(ZeroDivisionError):
-        threads.share(lambda job: 1 / (job - 40), 50, 2)
+        threads.share(lambda first, stop: 1 / (stop - 50), 50, 1, 1 << 30)
 
 
 def test_a_large_output_is_not_reused_while_a_view_lives():

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hippo_torch import FouT, LagT, LegT, table_memory
-from hippo_torch._legs import backends
-from hippo_torch._legs.interface import KernelError
+from hippo_torch._common import kernels
+from hippo_torch._common.kernels import KernelError
 from hippo_torch._windows import engine
 from tests.support import assert_close
 from tests.windows_support import KINDS, SCIPY_NAMES, expected, expected_gradient, step_matrices
@@ -176,7 +176,7 @@ def test_a_broken_numba_is_warned_of_and_passed_over(monkeypatch):
         raise KernelError("numba", "cannot compile")
 
     monkeypatch.setattr(engine, "_kernel", fail)
-    monkeypatch.setattr(backends, "_proved", {})
+    monkeypatch.setattr(kernels, "works", {})
     layer, x = LegT(5, 12.25), torch.randn(2, 70)
     with pytest.warns(RuntimeWarning, match="cannot compile"):
         assert_close(layer(x), expected(layer, x))

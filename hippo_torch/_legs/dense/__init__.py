@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._common.carry import Carry, advanced, carry_gradient, zero_carry
+from hippo_torch._common.carry import Carry, advanced, carry_gradient, working_dtype, zero_carry
 from hippo_torch._common.schemes import RESET, START
 from hippo_torch._legs import torch_step
 from hippo_torch._legs.dense import chunked, stepwise, summed
-from hippo_torch._legs.interface import Backend, Plan, working_dtype
+from hippo_torch._legs.interface import Backend, Plan
 from hippo_torch._runtime import cache
 
 

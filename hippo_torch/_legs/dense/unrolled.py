@@ -5,9 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._legs import quadrature
 from hippo_torch._legs.dense import chunked
-from hippo_torch._legs.interface import Plan, working_dtype
+from hippo_torch._legs.interface import Plan
 from hippo_torch._legs.transitions import rounded
 
 

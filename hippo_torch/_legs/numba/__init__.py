@@ -2,20 +2,17 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch._block.numba_kernels import normalize
-from hippo_torch._common import jit, legendre
+from hippo_torch._common import legendre
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.schemes import Array, Scheme
-from hippo_torch._common.simd import LANES, lane_sum, load, pointer
-from hippo_torch._legs.interface import Backend, Plan, working_dtype
-from hippo_torch._legs.numba import launch
+from hippo_torch._legs.interface import Backend, Plan
+from hippo_torch._legs.numba import kernels, launch, zoh_foh, zoh_foh_last
 from hippo_torch._legs.numba.stepper import Stepper
-from hippo_torch._rnn import numba_loop as cell
 from hippo_torch._runtime import buffers
 from hippo_torch._runtime.transfer import array
 
@@ -31,7 +28,11 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
     samples, shape = array(x), (len(x), x.shape[2], 2 * plan.order + 1)
     first = np.zeros(shape, samples.dtype) if carry is None else array(carry.contiguous())
     final = np.empty(shape, samples.dtype)
-    launch.forward(plan.scheme, plan.growth(), (samples, first, _states(wide, samples), final))
+    arrays = samples, first, _states(wide, samples), final
+    if plan.scheme.rule:
+        launch.tiled(kernels.forward, plan.scheme, plan.growth(), arrays)
+    else:
+        launch.exact(zoh_foh.forward, zoh_foh_last.forward, plan.scheme, plan.growth(), arrays)
     if states is not None and wide is not None and wide is not states:
         states.copy_(wide)
     return torch.from_numpy(final)
@@ -39,7 +40,10 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
 
 def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
     gradients = _gradients(grad_x, grad_carry, grad_states)
-    launch.adjoint(plan.scheme, plan.growth(), gradients)
+    if plan.scheme.rule:
+        launch.tiled(kernels.adjoint, plan.scheme, plan.growth(), gradients)
+    else:
+        launch.exact(zoh_foh.adjoint, zoh_foh_last.adjoint, plan.scheme, plan.growth(), gradients)
     return torch.from_numpy(gradients[-1])
 
 
@@ -48,7 +52,8 @@ def growth_adjoint(
 ) -> tuple[Tensor, Tensor]:
     gradients, samples = _gradients(grad_x, grad_carry, grad_states), array(x.to(grad_x.dtype))
     grad_growth = np.empty(samples.shape, samples.dtype)
-    launch.growth_adjoint(plan.scheme, plan.growth(), (*gradients, samples, array(carry.contiguous()), grad_growth))
+    arrays = *gradients, samples, array(carry.contiguous()), grad_growth
+    launch.tiled(kernels.growth_adjoint, plan.scheme, plan.growth(), arrays)
     return torch.from_numpy(gradients[-1]), torch.from_numpy(grad_growth)
 
 
@@ -57,7 +62,8 @@ def decay(scheme: Scheme, order: int, growth: Array) -> Array:
     rows, length = growth.shape
     carry, result = np.zeros((rows, 1, 2 * order + 1)), np.empty((rows, 1 + length, 1, order))
     carry[..., :order] = result[:, 0] = legendre.roots(order)
-    launch.forward(scheme, growth, (np.zeros((rows, length, 1)), carry, result[:, 1:], np.empty_like(carry)))
+    arrays = np.zeros((rows, length, 1)), carry, result[:, 1:], np.empty_like(carry)
+    launch.tiled(kernels.forward, scheme, growth, arrays)
     return result[:, :, 0].transpose(2, 0, 1)
 
 
@@ -71,17 +77,4 @@ def _gradients(grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -
     return [samples, given, states, np.empty(given.shape, given.dtype)]
 
 
-def _add_up(values: Any) -> float:
-    return lane_sum(load(pointer(values, 0), 0))
-
-
-def _prove() -> None:
-    """Numba can import where it cannot compile, or run what it has compiled."""
-    if numba.config.DISABLE_JIT:
-        raise ImportError("NUMBA_DISABLE_JIT is set")
-    if jit.compiled(_add_up, "f8(f8[::1])")(np.ones(LANES)) != LANES:
-        raise ImportError("its code gives wrong numbers")
-
-
-_prove()
-BACKEND = Backend("numba", check, forward, adjoint, growth_adjoint, decay, Stepper, cell.prepare, normalize)
+BACKEND = Backend("numba", check, forward, adjoint, growth_adjoint, decay, Stepper)

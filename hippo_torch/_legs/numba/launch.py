@@ -21,7 +21,6 @@ from hippo_torch._runtime import threads
 Arrays = Sequence[NDArray[Any]]
 
 _RULES = {name: np.array(scheme.rule) for name, scheme in SCHEMES.items()}
-_WORK_PER_THREAD = 1 << 19  # (sample, coefficient) pairs that repay waking a thread
 
 # One compilation serves every layout.
 _COMMON = "{0}[:,:,:], {0}[:,:,::1], {0}[:,:,:,:], {0}[:,:,::1]"
@@ -29,26 +28,8 @@ _REPLAY = "{0}[:,:,:], {0}[:,:,::1], {0}[:,:,::1], {0}[::1]"
 _TILED = "f8[:,:], f8[:,::1], {0}[::1], i8[::1], UniTuple(i8, 4)"
 
 
-def forward(scheme: Scheme, growth: Array, arrays: Arrays) -> None:
-    if scheme.rule:
-        _tiled(kernels.forward, scheme, growth, arrays)
-    else:
-        _held(zoh_foh.forward, zoh_foh_last.forward, scheme, growth, arrays)
-
-
-def adjoint(scheme: Scheme, growth: Array, arrays: Arrays) -> None:
-    if scheme.rule:
-        _tiled(kernels.adjoint, scheme, growth, arrays)
-    else:
-        _held(zoh_foh.adjoint, zoh_foh_last.adjoint, scheme, growth, arrays)
-
-
-def growth_adjoint(scheme: Scheme, growth: Array, arrays: Arrays) -> None:
-    """`arrays` goes on with the samples, the first carry, and the growth's gradient."""
-    _tiled(kernels.growth_adjoint, scheme, growth, arrays)
-
-
-def _tiled(loop: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
+def tiled(loop: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
+    """One of `kernels`. For `growth_adjoint`, `arrays` goes on with the samples, the carry and the gradient to fill."""
     (sequences, length, order), dtype, replays = _sizes(arrays), arrays[0].dtype, loop is kernels.growth_adjoint
     width, depth = _tile_shape(order, sequences, length)
     kernel = _kernel(loop, dtype, *([_REPLAY, _TILED] if replays else [_TILED]))
@@ -58,10 +39,11 @@ def _tiled(loop: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
         work, index = np.zeros(kernels.work_size(width, depth, length), dtype), np.empty(tile.FIELDS * LANES, np.int64)
         kernel(*arrays, *replay, growth, _RULES[scheme.name], work, index, (first, stop, width, depth))
 
-    share(job, sequences, width, sequences * length * order)
+    threads.share(job, sequences, width, sequences * length * order)
 
 
-def _held(all_states: Any, last_state: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
+def exact(all_states: Any, last_state: Any, scheme: Scheme, growth: Array, arrays: Arrays) -> None:
+    """A kernel of `zoh_foh`, or its twin in `zoh_foh_last` if there are no states."""
     (sequences, length, order), dtype = _sizes(arrays), arrays[0].dtype
     tables = [rescaling.constants(order)]
     if arrays[2].shape[3]:
@@ -77,7 +59,7 @@ def _held(all_states: Any, last_state: Any, scheme: Scheme, growth: Array, array
     def job(first: int, stop: int) -> None:
         kernel(*arrays, growth, *tables, np.zeros(size), (first, stop, most, scheme.hold))
 
-    share(job, sequences, most, sequences * cost)
+    threads.share(job, sequences, most, sequences * cost)
 
 
 def _sizes(arrays: Arrays) -> tuple[int, int, int]:
@@ -101,14 +83,3 @@ def _tile_shape(order: int, sequences: int, length: int) -> tuple[int, int]:
             break
         segments *= 2
     return LANES // segments, -(-order // (segments * BLOCK)) * BLOCK
-
-
-def share(job: Callable[[int, int], None], sequences: int, together: int, work: int) -> None:
-    """Call ``job(first, stop)`` on ranges that cover the sequences, and start at multiples of `together`."""
-    groups = -(-sequences // together)
-    workers = min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD)
-    if workers <= 1:
-        return job(0, sequences)
-    jobs = min(groups, 4 * workers)
-    edges = [min(sequences, groups * n // jobs * together) for n in range(jobs + 1)]
-    threads.share(lambda n: job(edges[n], edges[n + 1]), jobs, workers)

@@ -8,7 +8,8 @@ import torch
 import triton
 from torch import Tensor
 
-from hippo_torch._legs.interface import KernelError, Plan
+from hippo_torch._common.kernels import KernelError
+from hippo_torch._legs.interface import Plan
 from hippo_torch._legs.triton import kernels
 from hippo_torch._runtime.transfer import to_device
 

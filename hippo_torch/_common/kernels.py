@@ -1,0 +1,69 @@
+"""Whether Numba and Triton work here, and going on without one that fails. Each is imported at first use."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
+from hippo_torch._runtime.notices import warn
+
+HOST = torch.device("cpu")
+
+_WITHOUT = {"numba": "its slower 'dense' backend", "triton": "tables or the CPU in place of Triton"}
+works: dict[tuple[str, torch.device], bool] = {}  # for each backend and device that has been tried
+
+
+class KernelError(RuntimeError):
+    """A backend's kernel could not be compiled or launched, or gave wrong numbers."""
+
+    def __init__(self, backend: str, cause: object) -> None:
+        super().__init__(backend, cause)
+        self.backend, self.cause = backend, cause
+
+    def __str__(self) -> str:
+        return f"backend {self.backend!r} failed: {self.cause}"
+
+
+def load(backend: str, module: str) -> Any:
+    """One of our modules that imports the package `backend`."""
+    try:
+        return importlib.import_module(module)
+    except Exception as error:  # a broken install fails in more ways than ImportError
+        raise ImportError(
+            f"backend {backend!r} needs the {backend} package, which could not be used: {error}"
+        ) from error
+
+
+def numba_works() -> bool:
+    """False, after one warning, if it does not."""
+    if ("numba", HOST) not in works:
+        try:
+            load("numba", "hippo_torch._common.jit")
+            works["numba", HOST] = True
+        except ImportError as error:
+            give_up(KernelError("numba", error), HOST)
+    return works["numba", HOST]
+
+
+def give_up(error: KernelError, device: torch.device, asked_for: str = "auto") -> None:
+    """From now on, go without the backend that failed on `device`; but raise if the user `asked_for` it."""
+    key = error.backend, HOST if error.backend == "numba" else device
+    if asked_for == error.backend:
+        raise error
+    if works.get(key, True):
+        works[key] = False
+        warn(f"hippo_torch is using {_WITHOUT[error.backend]}: {error}")
+
+
+def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
+    """A `loop` over plain arrays, compiled; None if Numba does not work."""
+    if numba_works():
+        from hippo_torch._common import jit
+
+        try:
+            return jit.compiled(loop, signature, allocates=True)
+        except KernelError as error:
+            give_up(error, HOST)
+    return None
