@@ -15,7 +15,9 @@ from torch.nn.functional import linear
 from hippo_torch._block.normalization import normalize, normalize_adjoint, normalized
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
+from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import define, without_autocast
+from hippo_torch._legs import arguments as legs_arguments
 from hippo_torch._legs import compute
 from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs.interface import Settings
@@ -41,6 +43,16 @@ class _Call(NamedTuple):
         x, write, write_bias, read, read_bias, carry, growth, source, seen, order, method, backend = arguments
         weights = Weights(write, write_bias, read, read_bias)
         return _Call(x, weights, carry, growth, source, Settings(seen, order, method, backend, False))
+
+    def check(self, guard: Guard) -> None:
+        x, write = self.x, self.weights.write
+        guard.tensor("x", x, (None, None, None), FLOATS)
+        guard.tensor("write", write, (None, None), x.dtype)
+        (batch, length, features), channels = x.shape, len(write)
+        guard.number("the number of channels", channels, 1)
+        legs_arguments.guard_call(guard, self.settings, (batch, length, channels), x.dtype, self.carry, self.growth)
+        self.weights.check(guard, x.dtype, (channels, features), (None, channels * self.settings.order))
+        guard.tensor("source", self.source, ((1, batch), length), torch.int64, or_host=True)
 
     def written(self) -> Tensor:
         samples = linear(self.x, self.weights.write, self.weights.write_bias)
@@ -70,7 +82,9 @@ def _definition(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 def _compute(*arguments: Any) -> tuple[Tensor, Tensor]:
-    call, (result, final) = _Call.of(arguments), _fake(*arguments)
+    call = _Call.of(arguments)
+    call.check(Guard("readout", call.x.device))
+    result, final = _fake(*arguments)
     with without_autocast(call.x.device):
         written, (groups, stretches) = call.written(), call.chunks()
         for rows in groups:
@@ -92,9 +106,13 @@ def _fake(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 def _compute_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *arguments: Any) -> tuple[Tensor, ...]:
     """The gradients of `written`, `read`, the first carry and, if `timed`, the growth in each row."""
-    call = _Call.of(arguments)
+    call, guard = _Call.of(arguments), Guard("readout_adjoint", arguments[0].device)
+    call.check(guard)
+    (batch, length, _), (write, _, read, _) = call.x.shape, call.weights
+    guard.tensor("grad_result", grad_result, (batch, length, len(read)), call.x.dtype)
+    guard.tensor("grad_final", grad_final, (batch, len(write), 2 * call.settings.order + 1), working_dtype(read.dtype))
     with without_autocast(call.x.device):
-        written, (groups, stretches), read = call.written(), call.chunks(), call.weights.read
+        written, (groups, stretches) = call.written(), call.chunks()
         grad_written, grad_read, grad_first, grad_growth = _fake_adjoint(grad_result, grad_final, timed, *arguments)
         grad_read.zero_()
         for rows in groups:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hippo_torch._common.guard import Guard
 from hippo_torch._runtime.torch_private import transformed
 
 
@@ -19,6 +20,13 @@ class Weights(NamedTuple):
 
     def to(self, dtype: torch.dtype) -> "Weights":
         return Weights(*[None if tensor is None else tensor.to(dtype) for tensor in self])  # type: ignore[arg-type]
+
+    def check(self, guard: Guard, dtype: torch.dtype, write: tuple[Any, Any], read: tuple[Any, Any]) -> None:
+        """Require these shapes of the two matrices."""
+        guard.tensor("write", self.write, write, dtype)
+        guard.tensor("write_bias", self.write_bias, self.write.shape[:1], dtype)
+        guard.tensor("read", self.read, read, dtype)
+        guard.tensor("read_bias", self.read_bias, self.read.shape[:1], dtype)
 
 
 def needs_definition() -> bool:

@@ -1,13 +1,16 @@
 """The checks on the arguments that only `LegS` has."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Layout, Values
+from hippo_torch._common.guard import Guard
 from hippo_torch._common.schemes import SCHEMES, Scheme
 from hippo_torch._legs import backends, quadrature
 from hippo_torch._legs.dense import summed
@@ -64,3 +67,21 @@ def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, d
     if slopes.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in aligned):
         raise ValueError(f"initial_slope must broadcast to {shape}, one per sequence, but got {tuple(slopes.shape)}")
     return slopes.to(dtype).to(device, copy=True).expand(shape)
+
+
+def guard_call(
+    guard: Guard,
+    given: Settings,
+    signal: Sequence[int],
+    dtype: torch.dtype,
+    carry: Tensor | None,
+    growth: Tensor | None,
+) -> None:
+    """What every operator that runs the recurrence requires, for a `signal` of these sizes in `dtype`."""
+    batch, length, channels = signal
+    guard.number("order", given.order, 1, checks.MAX_ORDER)
+    guard.number("seen", given.seen, 0)
+    guard.choice("method", given.method, SCHEMES)
+    guard.choice("backend", given.backend, backends.NAMES)
+    guard.tensor("carry", carry, (batch, channels, 2 * given.order + 1), working_dtype(dtype))
+    guard.tensor("growth", growth, ((1, batch), length), torch.float64, or_host=True)

@@ -30,6 +30,11 @@ class Settings(NamedTuple):
         """From the call's order of the first two axes to batch first, or back."""
         return tensor.transpose(0, 1) if self.time_first else tensor
 
+    def sizes(self, signal: Tensor) -> tuple[int, int, int]:
+        """The batch, the length and the channels."""
+        first, second, channels, *_ = signal.shape
+        return (second, first, channels) if self.time_first else (first, second, channels)
+
     def carry_shape(self, signal: Tensor) -> tuple[int, int, int]:
         return signal.shape[int(self.time_first)], signal.shape[2], 2 * self.order + 1
 

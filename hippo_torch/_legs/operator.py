@@ -5,8 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.linear_operator import LinearOperator, Results
-from hippo_torch._legs import compute
+from hippo_torch._legs import arguments, compute
 from hippo_torch._legs.interface import Settings
 from hippo_torch._legs.time_gradients import growth_adjoint
 
@@ -40,8 +41,11 @@ class _Arguments(NamedTuple):
 
 
 def _compute(given: _Arguments) -> Results:
+    signal, settings, guard = given.signal, given.settings(), Guard("recurrence", given.signal.device)
+    guard.tensor("signal", signal, (None, None, None, (0, given.order))[: 3 + given.transposed], FLOATS)
+    arguments.guard_call(guard, settings, settings.sizes(signal), signal.dtype, given.carry, given.growth)
     direction = compute.adjoint if given.transposed else compute.forward
-    return direction(given.signal, given.carry, given.growth, given.settings(), given.complete)
+    return direction(signal, given.carry, given.growth, settings, given.complete)
 
 
 def _fake(given: _Arguments) -> Results:

@@ -32,11 +32,10 @@ def route(settings: Settings, signal: Tensor, wanted: Wanted, irregular: bool = 
 
     A named backend that cannot serve them raises, and says why.
     """
-    kernel, length = _kernel(settings, signal.device), signal.shape[1 - settings.time_first]
+    kernel, (batch, length, channels) = _kernel(settings, signal.device), settings.sizes(signal)
     weights = wanted == "last" and settings.seen == 0 and not irregular
     if weights:  # they beat a kernel for many sequences; and they skip an explicit scheme's early growth
-        sequences = signal.shape[int(settings.time_first)] * signal.shape[2]
-        many = sequences >= summed.FEWEST_SEQUENCES and length <= summed.longest(settings.order)
+        many = batch * channels >= summed.FEWEST_SEQUENCES and length <= summed.longest(settings.order)
         if many or settings.scheme().explicit:
             return Path(dense.BACKEND, sweep=_sweep(settings, wanted))
     if kernel is not None:

@@ -56,6 +56,8 @@ def quick_step(
         ticked: Ticked | None = np.array((1.0 / (clock.seen - 1),)), Clock(clock.seen + 1)
     else:
         ticked = _tick_plainly(clock, time, reset, x, kernel) or _tick(clock, time, reset, kernel)
+        if ticked is not None and len(ticked[0]) not in (1, kernel.layout.batch):
+            return None  # a clock with other rows than its carry, which the general call refuses
     if ticked is None:
         return None
     growth, clock = ticked

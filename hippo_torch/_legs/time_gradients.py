@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import (
     define,
     merge_rows,
@@ -14,7 +15,7 @@ from hippo_torch._common.operators import (
     transformable,
     unmapped_shape,
 )
-from hippo_torch._legs import compute
+from hippo_torch._legs import arguments, compute
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import transformed
 
@@ -31,7 +32,12 @@ def growth_adjoint(
 def _compute(
     x: Tensor, carry: Tensor | None, growth: Tensor, grad_states: Tensor, grad_carry: Tensor | None, *settings: Any
 ) -> tuple[Tensor, ...]:
-    return compute.growth_adjoint(x, carry, growth, grad_states, grad_carry, Settings(*settings))
+    given, guard = Settings(*settings), Guard("growth_adjoint", x.device)
+    guard.tensor("x", x, (None, None, None), FLOATS)
+    arguments.guard_call(guard, given, given.sizes(x), x.dtype, carry, growth)
+    guard.tensor("grad_states", grad_states, (*x.shape, (0, given.order)), x.dtype)
+    guard.tensor("grad_carry", grad_carry, given.carry_shape(x), working_dtype(x.dtype))
+    return compute.growth_adjoint(x, carry, growth, grad_states, grad_carry, given)
 
 
 def _fake(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common import kernels
+from hippo_torch._common.guard import WORKING, Guard
 from hippo_torch._common.operators import define, transformable, without_autocast
 from hippo_torch._common.products import product
 from hippo_torch._reconstruct import numba_kernels as series
@@ -40,6 +41,10 @@ def _call(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Ten
 
 
 def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Tensor:
+    Guard("series", kernels.HOST).tensor("positions", positions, (None,), torch.float64)
+    guard = Guard("series", given.device)
+    guard.number("order", order, 1)
+    guard.tensor("given", given, (None, len(positions) if transposed else order), WORKING)
     places = transfer.array(positions)
     outside = ~((places >= 0) & (places <= 1))
     if outside.any():

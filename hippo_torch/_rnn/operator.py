@@ -21,8 +21,10 @@ from torch.nn.functional import linear, pad
 
 from hippo_torch._common.carry import Carry
 from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
+from hippo_torch._common.guard import WORKING, Guard
 from hippo_torch._common.operators import define, exactly
 from hippo_torch._common.schemes import RESET
+from hippo_torch._legs import arguments as legs_arguments
 from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs import overflow
 from hippo_torch._legs.interface import Settings
@@ -68,6 +70,17 @@ class _Call(NamedTuple):
         x, write, write_bias, read, read_bias, hidden, carry, growth, real, *rest, keep = arguments
         settings, weights = Settings(*rest), Weights(write, write_bias, read, read_bias)
         return _Call(_in_time(x, settings), weights, hidden, carry, growth, real, settings, keep)
+
+    def check(self, guard: Guard) -> None:
+        x, order = self.x, self.settings.order
+        length, batch, features = x.shape
+        guard.tensor("hidden", self.hidden, (batch, None), x.dtype)
+        guard.tensor("write", self.weights.write, (None, None), x.dtype)
+        size, channels = self.hidden.shape[1], len(self.weights.write)
+        guard.number("each size", min(length, batch, size, channels), 1)
+        legs_arguments.guard_call(guard, self.settings, (batch, length, channels), x.dtype, self.carry, self.growth)
+        self.weights.check(guard, x.dtype, (channels, features + size), (2 * size, features + channels * order))
+        guard.tensor("real", self.real, ((1, batch), length), torch.bool, or_host=True)
 
     def stretches(self) -> list[range]:
         length, size = len(self.x), _STRETCH_ON_CPU if self.x.is_cpu else _STRETCH_ON_DEVICE
@@ -117,19 +130,30 @@ def _definition(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     return torch.stack(outputs, 0 if settings.time_first else 1), hidden, carry
 
 
+def _result_shapes(call: _Call) -> list[Sequence[int]]:
+    return [(*_in_time(call.x, call.settings).shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape]
+
+
 def _record_shapes(call: _Call, steps: int) -> list[tuple[int, ...]]:
     (batch, size), memory = call.hidden.shape, call.carry.shape[1] * call.settings.order
     return [(steps + 1, batch, size), (steps, batch, 2 * size), (steps, batch, memory)]
 
 
 def _fake(*arguments: Any) -> tuple[Tensor, ...]:
-    call, x = _Call.of(arguments), arguments[0]
-    shapes = (*x.shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape
-    return tuple(x.new_empty(shape) for shape in (*shapes, *_record_shapes(call, call.x.shape[0] if call.keep else 0)))
+    call = _Call.of(arguments)
+    shapes = *_result_shapes(call), *_record_shapes(call, call.x.shape[0] if call.keep else 0)
+    return tuple(call.x.new_empty(shape) for shape in shapes)
+
+
+def _checked(guard: Guard, arguments: Sequence[Any]) -> _Call:
+    guard.tensor("x", arguments[0], (None, None, None), WORKING)
+    call = _Call.of(arguments)
+    call.check(guard)
+    return call
 
 
 def _compute(*arguments: Any) -> tuple[Tensor, ...]:
-    call = _Call.of(arguments)
+    call = _checked(Guard("rnn", arguments[0].device), arguments)
     x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
     write_x = call.from_samples(weights.write, weights.write_bias)
     read_x = call.from_samples(weights.read, weights.read_bias)
@@ -172,7 +196,12 @@ def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
 
     That of `x` is zeros unless it is wanted.
     """
-    (grad_output, grad_hidden, grad_carry, x_wanted, *record), call = arguments[:7], _Call.of(arguments[7:])
+    grad_output, grad_hidden, grad_carry, x_wanted, *record = arguments[:7]
+    call = _checked(guard := Guard("rnn_adjoint", arguments[7].device), arguments[7:])
+    names = "grad_output", "grad_hidden", "grad_carry", "hiddens", "gates", "memories"
+    shapes = *_result_shapes(call), *_record_shapes(call, len(call.x))
+    for name, tensor, shape in zip(names, (grad_output, grad_hidden, grad_carry, *record), shapes, strict=True):
+        guard.tensor(name, tensor, shape, call.x.dtype)
     x, weights, settings, loop = call.x, call.weights, call.settings, call.loop()
     write_x, read_x = call.split(weights.write)[0], call.split(weights.read)[0]
     cell, resets = cells.choose(loop, settings, backwards=True), cells.in_time(loop.resets, x.device)
@@ -219,8 +248,7 @@ def _backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
     if needs_definition():
         return by_definition(_definition, arguments, ctx.needs_input_grad, gradients)
     call, x = _Call.of(arguments), tensors[0]
-    shapes = (*x.shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape
-    pairs = zip(gradients, shapes, strict=False)
+    pairs = zip(gradients, _result_shapes(call), strict=False)
     given = [x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
     results = _adjoint_operator(*given, ctx.needs_input_grad[0], hiddens, gates, memories, *arguments)
     wanted = [result if needed else None for result, needed in zip(results, ctx.needs_input_grad, strict=False)]

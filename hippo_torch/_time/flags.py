@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hippo_torch._common.guard import FLOATS, INTEGERS, Guard
 from hippo_torch._common.operators import Rule, define
 from hippo_torch._runtime import transfer
 from hippo_torch._time import checks as findings
@@ -25,6 +26,9 @@ def booleans(values: Tensor, name: str) -> Tensor:
 
 
 def _within(lengths: Tensor, length: int) -> Tensor:
+    guard = Guard("within", lengths.device)
+    guard.tensor("lengths", lengths, (None,), INTEGERS)
+    guard.number("length", length, 0)
     return torch.from_numpy(findings.within(transfer.array(lengths.cpu()), length)).to(lengths.device)
 
 
@@ -33,6 +37,9 @@ def _fake_within(lengths: Tensor, length: int) -> Tensor:
 
 
 def _booleans(values: Tensor, name: str) -> Tensor:
+    guard = Guard("booleans", values.device)
+    guard.tensor("values", values, (None, None), (torch.bool, *INTEGERS, *FLOATS))
+    guard.choice("name", name, ("mask", "reset"))
     findings.flags(name, values.cpu())
     return values.bool().contiguous()
 

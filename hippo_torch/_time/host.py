@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._common import kernels
+from hippo_torch._common.guard import FLOATS, INTEGERS, Guard
 from hippo_torch._common.schemes import Array
 from hippo_torch._runtime import transfer
 from hippo_torch._time import checks as findings
@@ -69,7 +70,8 @@ def common_rows(sizes: Sequence[int]) -> int:
 def _split(arguments: Sequence[Any]) -> tuple[Inputs, Options, int]:
     """The operator's arguments by name, and the number of clocks."""
     inputs = Inputs(*arguments[:TENSORS])
-    return inputs, Options(*arguments[TENSORS:]), common_rows([given.shape[0] for given in inputs if given is not None])
+    rows = common_rows([given.shape[0] for given in inputs if given is not None and given.ndim])
+    return inputs, Options(*arguments[TENSORS:]), rows
 
 
 def _floating(*stamps: Tensor | None) -> bool:
@@ -90,6 +92,16 @@ def fake(*arguments: Any) -> Timeline:
 def compute(*arguments: Any) -> Timeline:
     inputs, options, rows = _split(arguments)
     inputs = Inputs(*transfer.to_host(*inputs))
+    guard, each = Guard("clock", kernels.HOST), ((1, rows), options.length)
+    guard.number("length", options.length, 0)
+    guard.tensor("times", inputs.times, each, INTEGERS + FLOATS)
+    guard.tensor("mask", inputs.mask, each, (torch.bool, *INTEGERS, *FLOATS))
+    guard.tensor("lengths", inputs.lengths, each[:1], INTEGERS)
+    guard.tensor("reset", inputs.reset, each, (torch.bool, *INTEGERS, *FLOATS))
+    guard.tensor("rates", inputs.rates, each, FLOATS)
+    guard.tensor("count", inputs.counts, each[:1], (torch.float64, torch.int64))
+    guard.tensor("span", inputs.span, ((1, rows), 2), (torch.float64, torch.int64))
+    guard.tensor("elapsed", inputs.elapsed, each[:1], torch.float64)
     stamp = np.float64 if _floating(inputs.times, inputs.span) else np.int64
     if inputs.times is not None and inputs.span is not None:
         findings.check_mixable([inputs.times, inputs.span])
@@ -124,6 +136,8 @@ def one_sample(
     This is for single steps, so it takes arrays: `time` and `reset` as a step does, and `span` in 64 bits.
     """
     rows = common_rows([given.size for given in (counts, time, reset) if given is not None])
+    if len(counts) not in (1, rows) or span.shape not in ((1, 2), (rows, 2)):
+        return None
     count, after, found = np.empty(rows), np.empty((rows, 2), span.dtype), _NOTHING_FOUND.copy()
     count[:], after[:] = counts, span
     times = _NO_TIMES if time is None else np.full((rows, 1), time.reshape(-1, 1), span.dtype)
@@ -168,7 +182,19 @@ def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
     """The gradients of `times`, `rates`, `span` and `elapsed`, each with a row for every clock."""
     times, rates, span, elapsed, growth, source, *gradients = transfer.to_host(*tensors)
     to_growth, to_first_step, to_span, to_elapsed = gradients
-    rows, stamp = len(growth), np.float64 if _floating(times, span) else np.int64
+    guard = Guard("clock_adjoint", kernels.HOST)
+    guard.tensor("growth", growth, (None, None), torch.float64)
+    rows, length = growth.shape
+    guard.tensor("times", times, ((1, rows), length), INTEGERS + FLOATS)
+    guard.tensor("rates", rates, ((1, rows), length), FLOATS)
+    guard.tensor("span", span, ((1, rows), 2), (torch.float64, torch.int64))
+    guard.tensor("elapsed", elapsed, ((1, rows),), torch.float64)
+    guard.tensor("source", source, (rows, (0, length)), torch.int64)
+    guard.tensor("grad_growth", to_growth, (rows, length), torch.float64)
+    guard.tensor("grad_first_step", to_first_step, (rows,), torch.float64)
+    guard.tensor("grad_span", to_span, (rows, 2), torch.float64)
+    guard.tensor("grad_elapsed", to_elapsed, (rows,), torch.float64)
+    stamp = np.float64 if _floating(times, span) else np.int64
     stamps, factors = _columns(_wide(times), rows, stamp), _columns(_wide(rates), rows, np.float64)
     origin, latest = _own(span, (rows, 2), stamp).T
     history = (latest - origin).astype(np.float64) if elapsed is None else _own(elapsed, (rows,), np.float64)

@@ -1,17 +1,21 @@
 """The time-invariant memories and their adjoint as a PyTorch operator: see `linear`. Its clock is two flags."""
 
+import sys
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.checks import MAX_ORDER
+from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.linear_operator import LinearOperator, Results
 from hippo_torch._common.operators import exactly
 from hippo_torch._runtime import buffers
 from hippo_torch._windows import engine
 from hippo_torch._windows.chunk_starts import Flags
-from hippo_torch._windows.system import System
+from hippo_torch._windows.measures import MEASURES
+from hippo_torch._windows.system import METHODS, System
 
 _forward, _adjoint = exactly(engine.forward), exactly(engine.adjoint)
 
@@ -51,7 +55,24 @@ def _fake(given: _Arguments) -> Results:
     return signal.new_empty(shape), signal.new_empty(carry_shape, dtype=working_dtype(signal.dtype))
 
 
+def _check(given: _Arguments) -> None:
+    signal, guard = given.signal, Guard("invariant", given.signal.device)
+    guard.choice("measure", given.measure, MEASURES)
+    guard.choice("method", given.method, METHODS)
+    guard.number("order", given.order, 1, MAX_ORDER)
+    guard.number("step", given.step, 1e-13, 1e13)
+    guard.number("shift", given.shift, -sys.float_info.max, sys.float_info.max)
+    if given.measure == "fourier" and given.order % 2:
+        guard.refuse(f"order must be even for a Fourier memory, but is {given.order}")
+    guard.tensor("signal", signal, (None, None, None, (0, given.order))[: 3 + given.transposed], FLOATS)
+    carry_shape, length = given.shapes()[1], signal.shape[1 - given.time_first]
+    guard.tensor("carry", given.carry, carry_shape, working_dtype(signal.dtype))
+    guard.tensor("real", given.real, ((1, carry_shape[0]), length), torch.bool)
+    guard.tensor("restart", given.restart, ((1, carry_shape[0]), length), torch.bool)
+
+
 def _compute(given: _Arguments) -> Results:
+    _check(given)
     (shape, carry_shape), signal, carry = given.shapes(), given.signal, given.carry
     result, wide = buffers.empty(shape, signal), working_dtype(signal.dtype)
     if 0 in shape[:3]:
