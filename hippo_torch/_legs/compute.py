@@ -116,6 +116,8 @@ def _route(
     path = routing.route(settings, signal, wanted, growth is not None)
     if path.rebuilds:
         routing.warn_of_rebuilding(over_budget=settings.seen == 0)
+    if growth is not None:
+        growth = growth.detach() if path.on_host or path.backend.name == "triton" else growth.detach().cpu()
     return path, settings.plan(signal.shape[1 - settings.time_first], growth, carried, path.sweep)
 
 

@@ -39,8 +39,7 @@ class Settings(NamedTuple):
         return signal.shape[int(self.time_first)], signal.shape[2], 2 * self.order + 1
 
     def plan(self, length: int, growth: Tensor | None, carried: bool, sweep: Sweep = decay) -> "Plan":
-        irregular = None if growth is None else growth.numpy(force=True)
-        return Plan(SCHEMES[self.method], self.order, length, carried, self.seen, irregular, None, sweep)
+        return Plan(SCHEMES[self.method], self.order, length, carried, self.seen, growth, None, sweep)
 
 
 class Plan(NamedTuple):
@@ -57,7 +56,7 @@ class Plan(NamedTuple):
     length: int
     carried: bool
     seen: int | None
-    irregular: Array | None = None
+    irregular: Tensor | None = None  # in float64; on the host, but for Triton, which may find it on the device
     ends: NDArray[np.int64] | None = None  # for `dense` alone: the samples that each row really has
     sweep: Sweep = decay  # how to build quadrature weights
 
@@ -73,11 +72,13 @@ class Plan(NamedTuple):
 
     def resets(self) -> bool:
         """Whether any sample empties the memory."""
-        return self.irregular is not None and bool((self.irregular == RESET).any())
+        return self.irregular is not None and bool((self.growth() == RESET).any())
 
     def growth(self) -> Array:
-        """The growth at each sample, as (1 or batch, length)."""
-        return even_growth(self.seen or 0, self.length)[None] if self.irregular is None else self.irregular
+        """The growth at each sample, as (1 or batch, length), for a backend that works from the host."""
+        if self.irregular is None:
+            return even_growth(self.seen or 0, self.length)[None]
+        return self.irregular.numpy(force=True)
 
     def part(self, rows: slice, steps: slice) -> "Plan":
         """The plan for some rows of the batch and a stretch of the samples."""

@@ -20,7 +20,7 @@ def prove(backend: Backend, device: torch.device) -> None:
     # The second order takes more than one warp.
     for plan, times in (
         (Plan(scheme, 7, length, False, 0), None),
-        (Plan(scheme, 130, length, False, None, uneven), _TIMES),
+        (Plan(scheme, 130, length, False, None, torch.from_numpy(uneven)), _TIMES),
     ):
         jacobian = reference.recurrence(np.eye(length), plan.order, scheme.name, times)
         x = np.cos(np.arange(2.0 * length)).reshape(1, length, 2)

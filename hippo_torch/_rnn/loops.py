@@ -101,7 +101,7 @@ class _ByCalls:
     def clocks(self, plan: Plan) -> Sequence[tuple[Tensor | None, Settings]]:
         if plan.irregular is None:
             return [(None, self.settings._replace(seen=(plan.seen or 0) + k)) for k in range(plan.length)]
-        return [(growth, self.settings) for growth in torch.from_numpy(plan.irregular).split(1, 1)]
+        return [(growth, self.settings) for growth in plan.irregular.split(1, 1)]
 
     def forward(
         self, clock: tuple[Tensor | None, Settings], x: Tensor, before: Tensor, c: Tensor, after: Tensor

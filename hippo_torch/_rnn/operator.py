@@ -103,7 +103,7 @@ class _Call(NamedTuple):
     def loop(self) -> Loop:
         holes = None if self.real is None else ~self.real.numpy(force=True)
         plan = self.settings.plan(len(self.x), self.growth, carried=True)
-        resets = None if plan.irregular is None else plan.irregular == RESET
+        resets = None if plan.irregular is None else plan.growth() == RESET
         (_, write), (_, read) = self.split(self.weights.write), self.split(self.weights.read)
         return Loop(plan, len(self.hidden), holes, resets, write, read)
 

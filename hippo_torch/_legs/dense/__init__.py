@@ -157,7 +157,7 @@ def _last_streams(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tenso
     current = remaining - resets == 0
     growth = np.where(current, np.where(resets, START, plan.growth()), 0.0)
     covered, unbroken = (torch.from_numpy(flag[..., None]).to(device) for flag in (current, remaining[:, :1] == 0))
-    return plan._replace(irregular=growth), covered, unbroken
+    return plan._replace(irregular=torch.from_numpy(growth)), covered, unbroken
 
 
 BACKEND = Backend("dense", check, forward, adjoint, torch_step.growth_adjoint)

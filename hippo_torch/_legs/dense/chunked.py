@@ -106,7 +106,7 @@ def tables(plan: Plan, like: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
     size = chunk_length(plan.order)
     chunks = -(-plan.length // size)
     if plan.irregular is not None:
-        within, *levels = _build(plan, np.pad(plan.irregular[0], (0, -plan.length % size)), like)
+        within, *levels = _build(plan, np.pad(plan.growth()[0], (0, -plan.length % size)), like)
     else:
         # Tables from the start of a stream serve every shorter length, and grow by doubling.
         most = extent(plan, like.dtype)[1] // size

@@ -67,7 +67,7 @@ def _resets(plan: Plan, device: torch.device) -> dict[int, Tensor]:
 def _tables(plan: Plan, like: Tensor) -> Sequence[Tensor]:
     if plan.irregular is None:
         return [_even_table(plan, (plan.seen or 0) + k, like) for k in range(plan.length)]
-    growth = np.where(plan.irregular == RESET, START, plan.irregular)
+    growth = np.where(plan.growth() == RESET, START, plan.growth())
     tables = span_tables(plan.scheme, plan.order, growth.T.reshape(-1, 1), like.dtype)
     return tables.to(like.device).split(plan.rows)
 

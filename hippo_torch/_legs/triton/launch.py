@@ -3,7 +3,6 @@
 from contextlib import nullcontext
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import triton
 from torch import Tensor
@@ -37,8 +36,8 @@ def place_growth(plan: Plan, dtype: torch.dtype, device: torch.device) -> Tensor
     if plan.irregular is None:
         return None
     # Only step 0 may be infinite, so a gap beyond the range of the dtype must not round to that.
-    growth = np.where(np.isinf(plan.irregular), np.inf, np.minimum(plan.irregular, torch.finfo(dtype).max))
-    return to_device(torch.from_numpy(growth).to(dtype).contiguous(), device)
+    growth = plan.irregular.where(plan.irregular.isinf(), plan.irregular.clamp(max=torch.finfo(dtype).max))
+    return to_device(growth.to(dtype).contiguous(), device)
 
 
 def launch(run: Run, x: Tensor, states: Tensor | None, starts: Tensor, backwards: bool) -> Tensor:
