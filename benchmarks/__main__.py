@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import calls, clocks, harness, layers, peer, report, startup, windows
+from benchmarks import calls, clocks, harness, layers, peer, reader, report, startup, windows
 from benchmarks.even import Suite
 from benchmarks.workload import Builder, Workload
 
@@ -23,6 +23,7 @@ _MODULES: dict[str, Callable[[Workload], Iterator[Builder]]] = {
     "block": layers.block_cases,
     "mixers": layers.comparisons,
     "windows": lambda work: windows.cases(work.device, work.quick),
+    "reader": reader.cases,
 }
 GROUPS = ("forward", "backward", "last", "layouts", "step", "scaling", *_MODULES, "startup")
 

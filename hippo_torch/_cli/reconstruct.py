@@ -7,6 +7,8 @@ Allow about three coefficients for each cycle that you want to keep. docs/record
 """
 
 import argparse
+import re
+import sys
 import warnings
 from dataclasses import fields
 from pathlib import Path
@@ -27,14 +29,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--method", help="default: foh with times or gaps, and bilinear without")
     parser.add_argument("--output", type=Path, default=Path("results/reconstruction.png"), help="the picture")
     reading = parser.add_argument_group("reading the file")
-    reading.add_argument("--time", metavar="COLUMN", help="the time column's name or number (from 1), or none")
+    reading.add_argument("--time", metavar="COLUMN", help="a name or number (from 1), several between commas, or none")
     reading.add_argument("--columns", metavar="COLUMN", nargs="+", help="the channels' names or numbers")
+    reading.add_argument(
+        "--missing", metavar="VALUE", nargs="+", action="extend", type=str.strip, help="marks of a gap, as -999 or MM"
+    )
+    reading.add_argument("--by", metavar="COLUMN", nargs="+", help="what names each row's series, or none")
     reading.add_argument("--first", metavar="COUNT", type=int, help="use only this many samples")
     reading.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma")
     reading.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024")
     reading.add_argument("--encoding", help="such as cp1251, for text that is not Unicode")
     reading.add_argument("--time-axis", type=int, choices=[0, 1], help="of a 2-D array; default: the longer")
     return parser
+
+
+def _shield_negatives(arguments: list[str]) -> list[str]:
+    """argparse takes -1e30 and -200,0 for options, unless they hold a space."""
+    return [f" {word}" if re.fullmatch(r"-(\d[\d.]*[,eE][-+\d]+|\d+\.|inf)", word) else word for word in arguments]
 
 
 def _membrane(first: int | None) -> Recording:
@@ -52,7 +63,7 @@ def _default_orders(length: int) -> list[int]:
 def main(arguments: list[str] | None = None) -> dict[int, dict[str, float]]:
     """Returns the error at each order, of each channel."""
     parser = _parser()
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(_shield_negatives(sys.argv[1:] if arguments is None else arguments))
     choices = Choices(**{field.name: getattr(options, field.name) for field in fields(Choices)})
     if choices.first is not None and choices.first < 2:
         parser.error(f"--first must be at least 2, but got {choices.first}")
@@ -64,7 +75,7 @@ def main(arguments: list[str] | None = None) -> dict[int, dict[str, float]]:
         recording = recordings.read(options.file, choices) if options.file else _membrane(choices.first)
         method = options.method or fidelity.default_method(recording)
         print(*summary.reading(recording, method), sep="\n")
-        orders = options.orders or _default_orders(len(recording.samples))
+        orders = options.orders or _default_orders(recording.counts.max())
         with warnings.catch_warnings(record=True) as caught:
             fits = {order: fidelity.fit(recording, order, method) for order in orders}
     except RecordingError as error:

@@ -23,10 +23,10 @@ def reading(recording: Recording, method: str) -> list[str]:
 
 
 def errors(recording: Recording, fits: dict[int, Fit]) -> list[str]:
-    length = len(recording.samples)
-    rows = [["order", *map(str, fits)], ["compression", *(f"{length / order:,.1f}x" for order in fits)]]
+    counts = recording.counts
+    rows = [["order", *map(str, fits)], ["compression", *(f"{counts.mean() / order:,.1f}x" for order in fits)]]
     for channel, name in enumerate(recording.names):
-        gaps = np.isnan(recording.samples[:, channel]).sum()
+        gaps = len(recording.samples) - counts[channel]
         label = f"{name} ({gaps:,} missing)" if gaps else name
         rows.append([label, *(f"{fit.errors[channel]:.3g}" for fit in fits.values())])
     width = max(len(label) for label, *_ in rows)
@@ -45,7 +45,7 @@ def advice(recording: Recording, fits: dict[int, Fit], method: str) -> list[str]
 
 
 def _remedy(recording: Recording, channel: int, order: int, method: str) -> str:
-    length = int((~np.isnan(recording.samples[:, channel])).sum())
+    length = recording.counts[channel]
     needed = fidelity.needed_order(recording, channel)
     if needed <= order and method != "foh":
         return f"order {order} should do, but {method} does not resolve it in {length:,} samples; try --method foh."

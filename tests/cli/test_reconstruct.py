@@ -41,6 +41,7 @@ def test_unix_time_does_not_hide_the_error_of_noise(run, capsys, options):
     assert "as noise does" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds", "option"), [(3, "--first"), (0.1, "--orders")])
 def test_the_advice_for_a_tone_works(run, capsys, seconds, option):
     soundfile.write("tone.wav", np.sin(2 * np.pi * 440 * np.arange(8000 * seconds) / 8000) / 2, 8000)
@@ -78,3 +79,10 @@ def test_a_bad_request_ends_in_a_message(run, tmp_path, arguments, message):
     (tmp_path / "file").touch()
     with pytest.raises(SystemExit, match=message):
         run(*arguments)
+
+
+@pytest.mark.parametrize("mark", ["-99.99", "-1e30", "-200,0", "***"])
+def test_any_mark_of_a_gap_can_be_typed(run, tmp_path, capsys, mark):
+    (tmp_path / "table.csv").write_text(f"a;b\n1;1\n{mark};2\n3;3\n4;4\n")
+    assert run("table.csv", "--missing", "-7", mark, "--orders", 2)[2]["a"] < 1e-12
+    assert "a (1 missing)" in capsys.readouterr().out

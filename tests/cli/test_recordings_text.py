@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from hippo_torch._cli import recordings
-from hippo_torch._cli.recordings import Choices, RecordingError
+from hippo_torch._cli.recordings import RecordingError
 
 CLEAN = """time,level,load
 2024-01-30 23:50:00,1.5,1200.25
@@ -15,15 +14,6 @@ HEADER, BODY = CLEAN.split("\n", 1)
 STAMPS = np.array([line[:19] for line in BODY.splitlines()], "M8[s]")
 SAMPLES = np.array([[1.5, 1200.25], [-2.25, 1300.5], [3, 990.75], [0.5, 1100]])
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **choices):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return recordings.read(tmp_path / "table", Choices(**choices))
-
-    return read
 
 
 def dated(form):
@@ -73,6 +63,8 @@ SAME = {
             "%d-%b-%y %H:%M:%S",
             "%B %d, %Y %H:%M:%S",
             "%Y%m%d%H%M%S",
+            "%d/%m/%Y %H.%M.%S",
+            "%m/%d/%Y %I:%M:%S\u202f%p",
         )
     },
 }
@@ -104,6 +96,7 @@ def test_every_way_of_saving_gives_the_same_recording(read, form):
         ("a,b\n#N/A,1\n,\n2,3\n4,5\n", {}, [[np.nan, 1], [np.nan, np.nan], [2, 3], [4, 5]]),
         ('a\nNaN\n1\n""\n2\n', {}, [[np.nan], [1], [np.nan], [2]]),
         ("name,a\nx,1.5\ny,2.5\nTotal,4\n", {}, [[1.5], [2.5]]),
+        ("t,a\n-,-\n0,5\n1,3\n", {}, [[5], [3]]),
         ("T,p\n20.5,1\n19.5,2\n", {}, [[20.5, 1], [19.5, 2]]),
     ],
 )
@@ -124,6 +117,7 @@ def test_a_gap_belongs_to_one_channel(read, gap):
         (["1790000000000000001", "1790000000000000002"], [1790000000000000001, 1790000000000000002]),
         (["11:59:59.5 AM", "12:00:01 PM"], [0, 1.5]),
         (["59:59.5", "60:01.0"], [0, 1.5]),
+        (["2024-01-01T00:00:00.000000001", "2024-01-01T00:00:00.25"], [1704067200000000001, 1704067200250000000]),
         (["45321.25", "45321.5"], [45321.25, 45321.5]),
     ],
 )
@@ -202,5 +196,90 @@ def test_what_was_skipped_or_assumed_is_said(read, text, note):
     ids=lambda value: str(value)[:24],
 )
 def test_a_faulty_or_ambiguous_table_is_refused_with_the_cause(read, text, choices, message):
+    with pytest.raises(RecordingError, match=message):
+        read(text, **choices)
+
+
+@pytest.mark.parametrize(
+    ("above", "names"),
+    [
+        ("# Please cite us\n# Monthly values follow.", None),
+        ("# Monthly values follow", None),
+        ("# data from NOAA", None),
+        ("# Time series follow.", None),
+        ("# Version 2 final", None),
+        ("# north harbour buoy\n# See the website for more.\n# Values are provisional.", None),
+        ("# Please cite us\n# depth wind water\n# -----", ["depth", "wind", "water"]),
+        ("  # depth\u00a0wind water", ["depth", "wind", "water"]),
+        ("#depth wind water\n#m m/s degC", ["depth", "wind", "water"]),
+        ("depth wind water\nm m/s degC", ["depth", "wind", "water"]),
+        ("depth wind water\nMonthly values follow.", ["depth", "wind", "water"]),
+        ("Depth Wind Press.", ["Depth", "Wind", "Press."]),
+    ],
+)
+def test_neither_a_sentence_nor_the_units_become_the_names(read, above, names):
+    recording = read(f"{above}\n3 1.5 2.5\n2 3.5 4.5\n")
+    assert recording.names == (names or ["column 1", "column 2", "column 3"])
+    assert_array_equal(recording.samples, [[3, 1.5, 2.5], [2, 3.5, 4.5]])
+
+
+def test_a_sentence_with_commas_is_no_header(read):
+    assert read("# Measured by day, and by night\n3.5,1.5\n2.5,3.5\n").names == ["column 1", "column 2"]
+
+
+@pytest.mark.parametrize(
+    ("names", "form", "choices"),
+    [
+        ("#YY;MM;DD;hh;mm;ss", "%Y;%m;%d;%H;%M;%S", {}),
+        ("yr;mo;dy;hr;min;sec", "%y;%m;%d;%H;%M;%S", {}),
+        ("Day;Month;Year;Hour;Minute;Second", "%d;%m;%Y;%H;%M;%S", {}),
+        ("year;month;day;time", "%Y;%m;%d;%H:%M:%S", {}),
+        ("date;hour;minute;second", "%Y-%m-%d;%H;%M;%S", {}),
+        ("a;b;c;d;e;f", "%H;%M;%S;%Y;%m;%d", {"time": "d,e,f,1,2,3"}),
+        ("Date;Time", "%d/%m/%Y;%H.%M.%S", {}),
+        ("Date;Time", "%d.%m.%y;%H.%M.%S", {"time": "Time"}),
+        ("Ora;Data", "%H.%M.%S;%d/%m/%Y", {}),
+    ],
+)
+def test_a_time_that_is_spread_over_columns_is_joined(read, names, form, choices):
+    newest_first = dated(form).splitlines()[:0:-1]
+    recording = read("\n".join([f"{names};level;load", *newest_first]), **choices)
+    assert recording.names == ["level", "load"]
+    assert_array_equal(recording.stamps, STAMPS)
+    assert_array_equal(recording.samples, SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("text", "last", "names"),
+    [
+        ("year,month,a\n1999,12,1.5\n2000,2,2.5\n", "2000-02-01", ["a"]),
+        ("year,month,day,mm\n2000,1,1,1\n2000,1,3,2\n", "2000-01-03", ["mm"]),
+        ("year,month,day,hour,min,max\n2000,1,1,0,3,4\n2000,1,1,1,2,6\n", "2000-01-01T01", ["min", "max"]),
+        ("date;time;a\n13.03.04;10.05.03;1\n13.03.04;10.05.04;2\n", "2004-03-13T10:05:04", ["a"]),
+        ("start;end;a\n01.03.04;10.05.04;1\n02.03.04;11.05.04;2\n", "2004-03-02", ["a"]),
+        ("date,a\n1500-01-01,1\n1500-01-02,2\n", "1500-01-02", ["a"]),
+    ],
+)
+def test_only_what_is_part_of_the_time_is_joined(read, text, last, names):
+    recording = read(text)
+    assert (recording.stamps[-1], recording.names) == (np.datetime64(last), names)
+
+
+def test_years_and_millimetres_are_no_date(read):
+    recording = read("year,mm\n2000,640\n2001,710\n")
+    assert (recording.times.tolist(), recording.names) == ([2000, 2001], ["mm"])
+
+
+@pytest.mark.parametrize(
+    ("text", "choices", "message"),
+    [
+        ("year,month,day,a\n2023,2,28,1\n2023,2,29,2\n", {}, "no date and time at line 3"),
+        ("year,month,day,hour,a\n2023,2,1,0,1\n2023,2,1,99,2\n", {}, "no date and time at line 3"),
+        ("year,month,day,a\n2023,2,1,1\n2023,,2,2\n2023,2,3,2\n", {}, "missing at line 3"),
+        ("date;a\n12.25.23;1\n12.26.23;2\n", {}, "no date in the column's format"),
+        (CLEAN, {"time": "level,time"}, "--time must list a date"),
+    ],
+)
+def test_parts_that_make_no_time_are_refused(read, text, choices, message):
     with pytest.raises(RecordingError, match=message):
         read(text, **choices)

@@ -28,7 +28,8 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError as error:
         if encoding:
             raise RecordingError(f"the text is not valid {encoding} ({error}); name another with --encoding") from error
-        # Code pages agree on digits and separators, so a wrong guess garbles names only.
+        # Code pages agree on digits and separators, so a wrong guess garbles names only. Detectors guess worse: a
+        # table has too few letters for them, and they take "Temp °C" for Thai or Chinese.
         notes.append("The text is not UTF-8, and was read as Windows-1252; if names look wrong, give --encoding.")
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:

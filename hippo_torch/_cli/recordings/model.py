@@ -22,9 +22,11 @@ class Choices:
     encoding: str | None = None
     time_axis: int | None = None
     first: int | None = None  # keep only this many samples
+    missing: list[str] | None = None  # numbers or words that mark a gap
+    by: list[str] | None = None  # the columns that tell the series of a long table apart, or ["none"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Numbers, datetimes or durations, with NaN or NaT for a gap; or else text.
 
@@ -49,15 +51,32 @@ class Column:
         return self.values
 
 
+def matching(columns: list[Column], key: str) -> list[Column]:
+    """By name, in any case if need be; by the name of a whole 2-D array; or by number, from 1."""
+    return (
+        [column for column in columns if column.name == key]
+        or [column for column in columns if column.name.casefold() == key.casefold()]
+        or [column for column in columns if column.name.rpartition("[")[0] == key]
+        or [column for number, column in enumerate(columns, 1) if str(number) == key]
+    )
+
+
+def find(columns: list[Column], key: str, option: str) -> list[Column]:
+    if found := matching(columns, key):
+        return found
+    known = ", ".join(repr(column.name) for column in columns[:20])
+    raise RecordingError(f"{option} {key} is no column's name, nor a number from 1 to {len(columns)}; found {known}")
+
+
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
     notes: list[str] = field(default_factory=list)
-    lines: list[int] | None = None  # of each row, in a text file
+    lines: NDArray[np.intp] | None = None  # of each row, in a text file
     rate: float | None = None  # samples per second, in a sound file
 
     def place(self, row: int) -> str:
-        return f"line {self.lines[row]}" if self.lines else f"sample {row}"
+        return f"sample {row}" if self.lines is None else f"line {self.lines[row]}"
 
 
 @dataclass(frozen=True)
@@ -68,6 +87,11 @@ class Recording:
     time_name: str | None = None
     rate: float | None = None
     notes: list[str] = field(default_factory=list)  # whatever was skipped, turned round or assumed
+
+    @property
+    def counts(self) -> NDArray[np.intp]:
+        """How many samples each channel has, apart from its gaps."""
+        return (~np.isnan(self.samples)).sum(axis=0)
 
     @property
     def times(self) -> NDArray[Any] | None:

@@ -1,7 +1,8 @@
 """Numbers as people write them: with either decimal mark, with thousands apart, and with gaps."""
 
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from hippo_torch._cli.recordings.model import RecordingError
 
+GAP = "nan"
 _GAP = re.compile(r"|[-\u2013\u2014?.]+|[-+]?nan|nat|n/?a|<na>|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _GROUPERS = " '\u2019\u00a0\u2009\u202f"
 _OTHER = {".": ",", ",": "."}
@@ -33,7 +35,12 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
-def evident_mark(cells: Sequence[str]) -> str | None:
+def as_option(gap: str) -> str:
+    """What to type so that `gap` counts as one."""
+    return f"--missing {shlex.quote(gap[:60])}"
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first cell that can be read in one way only."""
     for cell in cells:
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
@@ -42,17 +49,18 @@ def evident_mark(cells: Sequence[str]) -> str | None:
     return None
 
 
-def parse(cells: Sequence[str], lines: Sequence[int], mark: str | None) -> NDArray[Any]:
+def parse(cells: Iterable[str], lines: Iterable[int], mark: str | None) -> NDArray[Any]:
     """Whole numbers stay int64, where nanosecond stamps are exact. Without a `mark`, no cell may need one."""
     pattern = _NUMBER[mark or "."]
     to_python = _TO_ASCII | str.maketrans(mark or ".", ".", _OTHER[mark or "."] + _GROUPERS)
     plain = []
     for cell, line in zip(cells, lines, strict=True):
         if is_gap(cell):
-            plain.append("nan")
+            plain.append(GAP)
         elif not is_number(cell):
             raise RecordingError(
-                f"line {line} has {cell!r:.60}, which is not a number; correct or empty it, or give --columns"
+                f"line {line} has {cell!r:.60}, which is not a number; if it marks a gap, give {as_option(cell)}; "
+                "otherwise correct it, or give --columns"
             )
         elif not pattern.fullmatch(cell):
             raise RecordingError(

@@ -2,16 +2,20 @@
 
 import csv
 import re
-from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import filterfalse, islice
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from hippo_torch._cli.recordings import dates, numerals
-from hippo_torch._cli.recordings.model import RecordingError
+from hippo_torch._cli.recordings.model import Choices, RecordingError
 
 _SEPARATORS = "\t;,| "  # a tie goes to the earlier
 _ONE_COLUMN = "\x1f"  # a separator that no table holds
-_PROBED_LINES = 200
+PROBED = 200  # rows that stand for a whole table
+_PROBED_CELLS = 50
 _HASH_VALUE = re.compile(r"#N/A|#[A-Z/0]+[!?]|#{4,}[,;\t]")  # a spreadsheet's cell, though it looks like a comment
 
 
@@ -21,37 +25,73 @@ class Row(NamedTuple):
     comment: bool = False
 
 
+class Text(NamedTuple):
+    lines: list[str]
+    separator: str
+    gaps: frozenset[str]  # the user's own words for a gap
+
+
 def is_value(cell: str) -> bool:
     return numerals.is_number(cell) or dates.is_date(cell) or dates.is_clock(cell)
 
 
-def split(text: str, decimal: str | None) -> tuple[list[Row], str]:
-    """Every row that is not blank, and the separator."""
-    lines = ["" if line.startswith("```") else line for line in re.split(r"\r\n|\r|\n", text)]
+def is_comment(line: str) -> bool:
+    return line.startswith("#") and not _HASH_VALUE.match(line)
+
+
+def mostly(test: Callable[[str], bool], column: Sequence[str] | NDArray[Any]) -> bool:
+    """Whether at least half of the cells that are not gaps pass. Only a few are tried."""
+    probe = [cell for cell in column[:: 1 + len(column) // _PROBED_CELLS] if not numerals.is_gap(cell)]
+    probe = probe or list(islice(filterfalse(numerals.is_gap, column), _PROBED_CELLS))
+    return bool(probe) and 2 * sum(map(test, probe)) >= len(probe)
+
+
+def prepare(text: str, choices: Choices) -> Text:
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    if "`" in text:
+        lines = ["" if line.startswith("```") else line for line in lines]
+    if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0]):
+        lines[0], separator = "", declared[1]
+    else:
+        separator = _separator(lines, choices.decimal)
+    return Text(lines, separator, frozenset(filterfalse(numerals.is_number, choices.missing or [])))
+
+
+def split(text: Text, start: int = 0, stop: int | None = None) -> list[Row]:
+    """Every row of ``lines[start:stop]`` that is not blank."""
+    found = list(_rows(text.lines[start:stop], text.separator, first=start + 1, check_quotes=True))
+    for row in found:
+        # A name may be spelled like a gap, as the month "MM" is.
+        if not text.gaps.isdisjoint(row.cells) and (text.gaps.issuperset(row.cells) or any(map(is_value, row.cells))):
+            row.cells[:] = [numerals.GAP if cell in text.gaps else cell for cell in row.cells]
+    return found
+
+
+def cells(lines: list[str], separator: str) -> Any:
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _rows(lines: list[str], separator: str, first: int = 1, check_quotes: bool = False) -> Iterator[Row]:
+    comments = {index for index, line in enumerate(lines) if is_comment(line.lstrip() if separator == " " else line)}
+    lines = [_bare(line) if index in comments else line for index, line in enumerate(lines)]
+    reader, start = cells(lines, separator), 0
     try:
-        if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0]):
-            lines[0], separator = "", declared[1]
-        else:
-            separator = _separator(lines, decimal)
-        return list(_rows(lines, separator, check_quotes=True)), separator
+        for found in reader:
+            if check_quotes and reader.line_num > start + 1:
+                _check_quotes(lines[start : reader.line_num], first + start, separator)
+            if len(found) > 1 or lines[start].strip():
+                yield Row(first + start, [cell.strip() for cell in found], start in comments)
+            start = reader.line_num
     except csv.Error as error:
         raise RecordingError(f"the text is not a table ({error}); look for a quote that is never closed") from error
 
 
-def _rows(lines: list[str], separator: str, check_quotes: bool = False) -> Iterator[Row]:
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    comments = {number for number, line in enumerate(lines) if line.startswith("#") and not _HASH_VALUE.match(line)}
-    lines = [line.lstrip("# ").replace('"', "") if number in comments else line for number, line in enumerate(lines)]
-
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    start = 0
-    for cells in reader:
-        if check_quotes and reader.line_num > start + 1:
-            _check_quotes(lines[start : reader.line_num], start + 1, separator)
-        if len(cells) > 1 or lines[start].strip():
-            yield Row(start + 1, [cell.strip() for cell in cells], start in comments)
-        start = reader.line_num
+def _bare(comment: str) -> str:
+    return comment.lstrip().lstrip("# ").replace('"', "").replace("\u00a0", " ")
 
 
 def _check_quotes(lines: list[str], first: int, separator: str) -> None:
@@ -62,10 +102,16 @@ def _check_quotes(lines: list[str], first: int, separator: str) -> None:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The one that leaves most digits in cells that make sense. The last lines are probed, as they hold no title."""
-    probe = list(islice((line for line in reversed(lines) if line.strip()), _PROBED_LINES))[::-1]
+    """The one that leaves most digits in cells that make sense. The last lines are probed, as they hold no title.
+
+    Dialect sniffers split "1/31/2024 6:30 PM,1.5" at its spaces, or "1,5   2,5" at its commas, or trip over a title.
+    """
+    probe = list(islice((line for line in reversed(lines) if line.strip()), PROBED))[::-1]
     scores = {}
     for separator in _SEPARATORS:
+        if not any(separator in line for line in probe):
+            scores[separator] = 0
+            continue
         rows = [row for row in _rows(probe, separator) if not row.comment]
         cells = [cell for row in rows if len(row.cells) > 1 for cell in row.cells]
         scores[separator] = _digits_in_values(cells)
@@ -100,4 +146,5 @@ def _comma_or_none(lines: list[str], whole: list[str], score: int, decimal: str 
 
 
 def _digits_in_values(cells: list[str]) -> int:
-    return sum(character.isdigit() for cell in cells if is_value(cell) for character in cell)
+    counts = Counter(dates.shapes(cells))
+    return sum(count * shape.count("1") for shape, count in counts.items() if is_value(shape))

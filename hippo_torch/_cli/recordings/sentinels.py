@@ -1,0 +1,47 @@
+"""Numbers such as -99.99 that stand for a missing value."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hippo_torch._cli.recordings import numerals
+
+
+def declared(missing: list[str] | None) -> list[float]:
+    """The numbers among the user's marks for a gap, also as a file of float32 holds them."""
+    marks = [mark for mark in missing or [] if numerals.is_number(mark)]
+    numbers = [float(numerals.parse([mark], [0], numerals.evident_mark([mark]) or ".")[0]) for mark in marks]
+    return numbers + [float(np.float32(number)) for number in numbers if 1e-38 < abs(number) < 3.4e38]
+
+
+def notes(names: list[str], samples: NDArray[np.float64]) -> list[str]:
+    """They are only named, never dropped: a value far from the rest may be the one that matters."""
+    found: dict[float, list[str]] = {}
+    for name, channel in zip(names, samples.T, strict=True):
+        channel = channel[~np.isnan(channel)]
+        for value in float(channel.min()), float(channel.max()):
+            count = int((channel == value).sum())
+            if (count > 1 or re.fullmatch(r"-?99+(\.9+)?", _spelled(value))) and _is_far(value, channel):
+                found.setdefault(value, []).append(f"{name} ({count:,} of {len(channel):,} samples)")
+    return [
+        f"{_spelled(value)} lies far outside the other values of {', '.join(places[:5])}"
+        f"{f' and {len(places) - 5} more' * (len(places) > 5)}, and was read as data; "
+        f"if it marks a gap, give {numerals.as_option(_spelled(value))}."
+        for value, places in found.items()
+    ]
+
+
+def _is_far(extreme: float, channel: NDArray[np.float64]) -> bool:
+    """Further from the other values than they are spread; or a tenth of that, if it alone is negative."""
+    others = np.unique(channel[channel != extreme])
+    if len(others) < 3:
+        return False
+    outliers = len(others) // 20
+    spread = float(others[-1 - outliers]) - float(others[outliers])
+    distance = max(float(others[0]) - extreme, extreme - float(others[-1]))
+    return distance > (spread / 10 if extreme < 0 <= others[0] and distance >= 1 else spread)
+
+
+def _spelled(value: float) -> str:
+    return repr(value).removesuffix(".0")
