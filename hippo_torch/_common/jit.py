@@ -2,14 +2,13 @@
 
 import functools
 import types
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+from hippo_torch._common import sources
 from hippo_torch._common.kernels import KernelError
 from hippo_torch._common.simd import LANES, lane_sum, load, pointer
 
@@ -23,15 +22,15 @@ inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
 def compiled(function: Any, signature: str, allocates: bool = False) -> Callable[..., Any]:
     """`function`, to be called past Numba's dispatcher, which would only check the types again."""
     # Numba names its cache after the function, and watches only the file that defines it. A name that
-    # depends on all the sources keeps it from running a kernel whose helpers have changed.
+    # depends on all its sources keeps it from running a kernel whose helpers have changed.
     # The signature is in it too, or two processes that compile different ones could write the same file.
     named = types.FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__qualname__}_{zlib.crc32(signature.encode(), _fingerprint()):08x}"
     options = OPTIONS | {"nogil": True, "_nrt": allocates}
     try:
         try:
+            named.__qualname__ = f"{function.__qualname__}_{sources.fingerprint(function, signature)}"
             dispatcher = _cached(named, signature, options)
-        except (RuntimeError, OSError):  # no folder to cache in
+        except (RuntimeError, OSError):  # no folder to cache in, or no sources to name the kernel after
             dispatcher = numba.njit(signature, **options)(named)
         return dispatcher.get_overload(dispatcher.signatures[0])
     except Exception as error:
@@ -46,12 +45,6 @@ def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
         dispatcher.recompile()  # with nothing compiled yet, this only empties the cache
         dispatcher.compile(signature)
     return dispatcher
-
-
-@functools.cache
-def _fingerprint() -> int:
-    sources = Path(__file__).parent.parent.glob("_*/**/*.py")
-    return zlib.crc32(b"".join(source.read_bytes() for source in sorted(sources)))
 
 
 def _add_up(values: Any) -> float:

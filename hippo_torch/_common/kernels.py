@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from hippo_torch._common import sources  # noqa: F401  # imported now, so that it knows when that was
 from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
 from hippo_torch._runtime.notices import warn
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from hippo_torch import legs, reconstruct
-from hippo_torch._common import kernels
+from hippo_torch._common import kernels, sources
 from hippo_torch._common.kernels import KernelError
 from hippo_torch._legs.numba import launch
 from tests.support import ROOT, assert_close, check_both_ways, expected, python, uneven
@@ -33,6 +33,7 @@ def install(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_write(install, tmp_path):
     # A file where each cache folder would go blocks even a user whom permissions do not stop.
     for blocked in tmp_path / "hippo_torch/_common/__pycache__", tmp_path / "home":
@@ -41,6 +42,7 @@ def test_an_install_with_nowhere_to_write(install, tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_the_cache_survives_damage_and_follows_every_source(install, tmp_path):
     assert install(KERNEL) == "32.0"
     (index,), (data,) = tmp_path.rglob("*_add_up*.nbi"), tmp_path.rglob("*_add_up*.nbc")
@@ -54,6 +56,38 @@ def test_the_cache_survives_damage_and_follows_every_source(install, tmp_path):
     assert install(KERNEL) == "16.0"
 
 
+def test_a_kernel_depends_on_what_it_imports_and_on_no_other_kernel():
+    def used_by(name):
+        return {
+            file.relative_to(ROOT / "hippo_torch").as_posix() for file in sources.used_by(ROOT / "hippo_torch" / name)
+        }
+
+    shared = {"_common/jit.py", "_common/simd.py"}
+    assert used_by("_windows/banded_kernels.py") == {"_windows/banded_kernels.py", *shared}
+    cell = used_by("_rnn/numba_kernels.py")
+    assert cell >= {"_common/activations.py", "_common/schemes.py", "_legs/numba/rescaling.py", *shared}
+    assert not cell & {"_legs/numba/kernels.py", "_legs/numba/__init__.py", "_windows/banded_kernels.py"}
+
+
+@pytest.mark.slow
+def test_only_a_change_to_its_own_sources_recompiles_a_kernel(install, tmp_path):
+    assert install(KERNEL) == "32.0"
+    kept = set(tmp_path.rglob("*.nbc"))
+    with (tmp_path / "hippo_torch/_legs/numba/tile.py").open("a") as other:
+        other.write("# changed\n")
+    assert install(KERNEL) == "32.0"
+    assert set(tmp_path.rglob("*.nbc")) == kept
+    # An upgrade under a running process: its old code must not be kept under the name of the new files.
+    upgrade = """
+import pathlib, hippo_torch._common.simd as simd
+file = pathlib.Path(simd.__file__)
+file.write_text(file.read_text().replace("LANES = 32 ", "LANES = 2 * 8 "))
+"""
+    assert install(upgrade + KERNEL) == "32.0"
+    assert install(KERNEL) == "16.0"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["sys.modules['numba'] = None", "import numba; numba.njit = None"])
 def test_without_numba_dense_serves_with_one_warning(damage):
     code = f"""
