@@ -1,15 +1,15 @@
 """All that resuming a stream needs."""
 
 import json
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
-from hippo_torch._common.carry import Carry, converted
-from hippo_torch._common.checks import Layout, Rows
+from hippo_torch._common.carry import converted
+from hippo_torch._common.checks import Layout
+from hippo_torch._common.state import Change, State
 from hippo_torch._legs.call import Stream
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import pytree
@@ -22,7 +22,7 @@ __all__ = ["LegSState"]
 FORMAT_VERSION = 2
 
 
-class LegSState:
+class LegSState(State):
     """Where a batch of streams stands. Layers return one; pass it back in to go on.
 
     A state is never changed in place. It can be saved with `torch.save` and, once `hippo_torch` is
@@ -30,7 +30,7 @@ class LegSState:
     """
 
     # Saved files name this class by its module, so it must stay importable from here.
-    __slots__ = ("_carry", "_clock", "_method", "_slope")
+    __slots__ = ("_clock", "_method", "_slope")
 
     def __init__(self, method: str, carry: Tensor, clock: Clock, slope: Tensor | None = None) -> None:
         self._method = method
@@ -38,49 +38,25 @@ class LegSState:
         self._clock = clock
         self._slope = slope  # (batch, *channels): an `initial_slope` that may still await step 0
 
-    @property
-    def coefficients(self) -> Tensor:
-        """The latest coefficients, (batch, *channels, order), in float32 or float64."""
-        return Carry.of(self._carry).high.clone(memory_format=torch.contiguous_format)
-
-    def detach(self) -> "LegSState":
-        """The same state, cut off from the graph: for truncated backpropagation."""
-        return self._map(Tensor.detach, self._clock.map(Tensor.detach))
-
     def to(self, *args: Any, **kwargs: Any) -> "LegSState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
         carry = converted(self._carry, "LegSState", *args, **kwargs)
         return LegSState(self._method, carry, self._clock, None if self._slope is None else self._slope.to(carry))
 
-    def select(self, rows: Rows) -> "LegSState":
-        """Rows of the batch, by slice, boolean mask or indices, which may repeat. One index gives a batch of one."""
-        if self._carry.ndim == 1:
-            raise IndexError("this state is of a single signal, and has no batch axis to select from")
-        index = checks.rows(rows, self._carry.shape[0])
-        clock = self._clock.in_rows().map(lambda tensor: tensor if len(tensor) == 1 else tensor[index])
-        return self._map(lambda tensor: tensor[index], clock)
+    def _map(self, change: Change) -> "LegSState":
+        slope = None if self._slope is None else change(self._slope)
+        return LegSState(self._method, change(self._carry), self._clock.map(change), slope)
 
-    __getitem__ = select
+    def _identity(self) -> dict[str, Any]:
+        return {"method": self._method}
 
-    @staticmethod
-    def cat(states: Iterable["LegSState"]) -> "LegSState":
-        """One state for the batches of `states`, in order. Their streams may stand at different points."""
-        given = checks.joinable(states, LegSState, _traits)
-        clock = clocks.join([state._clock.in_rows() for state in given], [len(state._carry) for state in given])
+    @classmethod
+    def _joined(cls, states: list["LegSState"]) -> "LegSState":
+        clock = clocks.join([state._clock.in_rows() for state in states], [len(state._carry) for state in states])
         slope = None
-        if any(state._slope is not None for state in given):
-            blanks = [torch.zeros_like(Carry.of(state._carry).last) for state in given]
-            slope = torch.cat([blank if s._slope is None else s._slope for s, blank in zip(given, blanks, strict=True)])
-        return LegSState(given[0]._method, torch.cat([state._carry for state in given]), clock, slope)
-
-    def __repr__(self) -> str:
-        shape = tuple(Carry.of(self._carry).high.shape)
-        return (
-            f"LegSState(method={self._method!r}, shape={shape}, dtype={self._carry.dtype}, device={self._carry.device})"
-        )
-
-    def _map(self, change: Callable[[Tensor], Tensor], clock: Clock) -> "LegSState":
-        return LegSState(self._method, change(self._carry), clock, None if self._slope is None else change(self._slope))
+        if any(state._slope is not None for state in states):
+            slope = torch.cat([torch.zeros_like(s._carry[..., 0]) if s._slope is None else s._slope for s in states])
+        return LegSState(states[0]._method, torch.cat([state._carry for state in states]), clock, slope)
 
     # Exported programs look a tree's leaves up by name.
     _count = property(lambda self: self._clock.counts)
@@ -103,13 +79,9 @@ class LegSState:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if saved.get("version") == 1:
+        self._check_format(saved, FORMAT_VERSION)
+        if saved["version"] == 1:
             saved = saved | {"elapsed": None, "kind": "" if saved["span"] is None else stamps.NUMBERS}
-        elif saved.get("version") != FORMAT_VERSION:
-            raise ValueError(
-                f"this LegSState was saved in format {saved.get('version')!r}, but this hippo_torch reads formats "
-                f"up to {FORMAT_VERSION}; upgrade hippo-torch"
-            )
         self._method, self._carry, self._slope = saved["method"], saved["carry"], saved["slope"]
         counts, elapsed = (
             None if saved[name] is None else torch.tensor(saved[name], dtype=torch.float64, device="cpu")
@@ -146,10 +118,6 @@ def suspend(stream: Stream, settings: Settings, layout: Layout) -> LegSState:
     clock = stream.clock.per_row(layout.shape[:1]) if torch.compiler.is_exporting() else stream.clock
     slope = None if stream.slope is None else stream.slope.reshape(layout.shape)
     return LegSState(settings.method, stream.carry.view(*layout.shape, 2 * settings.order + 1), clock, slope)
-
-
-def _traits(state: LegSState) -> dict[str, Any]:
-    return {"method": state._method, "order": state._carry.shape[-1] // 2} | checks.carry_traits(state._carry)
 
 
 # As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as

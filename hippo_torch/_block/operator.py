@@ -14,7 +14,7 @@ from torch.nn.functional import linear
 
 from hippo_torch._block.normalization import normalize, normalize_adjoint, normalized
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
+from hippo_torch._common.fused_gradients import Weights, define_fused
 from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import define, without_autocast
 from hippo_torch._legs import arguments as legs_arguments
@@ -153,16 +153,9 @@ def _slices(size: int, most: int) -> Iterator[slice]:
     return (slice(start, start + most) for start in range(0, size, most))
 
 
-def _save(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-    ctx.save_for_backward(*inputs[:_TENSORS])
-    ctx.rest = inputs[_TENSORS:]
-
-
-def _backward(ctx: Any, grad_result: Tensor, grad_final: Tensor) -> tuple[Tensor | None, ...]:
-    arguments = *ctx.saved_tensors, *ctx.rest
-    if needs_definition():
-        return by_definition(_definition, arguments, ctx.needs_input_grad, (grad_result, grad_final))
-    x, weights, carry, growth, *_ = _Call.of(arguments)
+def _backward(needed: Sequence[bool], gradients: Sequence[Tensor], _: Any, arguments: Any) -> Any:
+    grad_result, grad_final = gradients
+    x, weights, _, growth, *_ = _Call.of(arguments)
     timed = growth is not None and growth.requires_grad
     grad_written, grad_read, grad_first, grad_growth = _adjoint_operator(grad_result, grad_final, timed, *arguments)
     to_samples = grad_written.reshape(-1, weights.write.shape[0]).to(x.dtype)
@@ -172,18 +165,16 @@ def _backward(ctx: Any, grad_result: Tensor, grad_final: Tensor) -> tuple[Tensor
         None if weights.write_bias is None else to_samples.sum(0),
         grad_read.to(x.dtype),
         None if weights.read_bias is None else grad_result.sum((0, 1)),
-        None if carry is None else grad_first,
+        grad_first,
         grad_growth.sum_to_size(growth.shape) if growth is not None and timed else None,
-        *[None] * (1 + len(ctx.rest)),
     )
 
 
-_TENSORS = 8
 _ARGUMENTS = (
     "Tensor x, Tensor write, Tensor? write_bias, Tensor read, Tensor? read_bias, Tensor? carry, Tensor? growth, "
     "Tensor? source, SymInt? seen, int order, str method, str backend"
 )
-operator = define(f"readout({_ARGUMENTS}) -> (Tensor, Tensor)", _compute, _fake, save=_save, backward=_backward)
+operator = define_fused(f"readout({_ARGUMENTS}) -> (Tensor, Tensor)", _compute, _fake, _definition, _backward)
 _adjoint_operator = define(
     f"readout_adjoint(Tensor grad_result, Tensor grad_final, bool timed, {_ARGUMENTS}) "
     "-> (Tensor, Tensor, Tensor, Tensor)",

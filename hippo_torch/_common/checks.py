@@ -148,13 +148,6 @@ def carry(given: Tensor, layout: Layout, like: Tensor) -> Tensor:
     return with_precision(given, working_dtype(like.dtype)).reshape(layout.batch, layout.channels, given.shape[-1])
 
 
-def carry_traits(carry: Tensor) -> dict[str, Any]:
-    """What the carries of states must share to be joined, but for their last axis."""
-    if carry.ndim == 1:
-        raise ValueError("a state of a single signal has no batch axis to join along")
-    return {"channel shape": tuple(carry.shape[1:-1]), "dtype": carry.dtype, "device": carry.device}
-
-
 def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
     if dtype is not None and dtype not in _SAMPLE_TYPES:
         raise TypeError(f"dtype must be float16, bfloat16, float32 or float64, but got {dtype}")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common.guard import Guard
+from hippo_torch._common.operators import Rule, define
 from hippo_torch._runtime.torch_private import transformed
 
 
@@ -29,12 +30,36 @@ class Weights(NamedTuple):
         guard.tensor("read_bias", self.read_bias, self.read.shape[:1], dtype)
 
 
-def needs_definition() -> bool:
-    """In a backward pass: whether that pass is itself differentiated or mapped, which a hand-written one is not."""
-    return torch.is_grad_enabled() or transformed()
+def define_fused(
+    schema: str, compute: Rule, fake: Rule, definition: Rule, backward: Rule, results: int | None = None
+) -> Any:
+    """Register an operator whose tensors come first, and which saves them and any outputs after its `results`.
+
+    ``backward(needed, gradients, record, arguments)`` gives the gradients of the first few arguments. It cannot
+    itself be differentiated or mapped; then autograd runs through the plain `definition` instead.
+    """
+    tensors = schema.partition("->")[0].count("Tensor")
+
+    def save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+        record = () if results is None else output[results:]
+        ctx.save_for_backward(*inputs[:tensors], *record)
+        ctx.rest = inputs[tensors:]
+        if record:
+            ctx.mark_non_differentiable(*record)
+            ctx.set_materialize_grads(False)  # zeros for the record would be as large as it is
+
+    def differentiate(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved, needed = ctx.saved_tensors, ctx.needs_input_grad
+        arguments = *saved[:tensors], *ctx.rest
+        if torch.is_grad_enabled() or transformed():
+            return _by_definition(definition, arguments, needed, gradients)
+        found = backward(needed, gradients, saved[tensors:], arguments)
+        return tuple(found[place] if wanted and place < len(found) else None for place, wanted in enumerate(needed))
+
+    return define(schema, compute, fake, save=save, backward=differentiate)
 
 
-def by_definition(
+def _by_definition(
     definition: Callable[..., Sequence[Tensor]], inputs: Sequence[Any], needed: Sequence[bool], gradients: Sequence[Any]
 ) -> tuple[Tensor | None, ...]:
     """The gradients of an operator's `inputs`, by autograd through its plain `definition`."""

@@ -1,6 +1,6 @@
 """Matrix products that keep float32 accuracy, and the scan across chunks that is built on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -47,18 +47,21 @@ def scan(u: Tensor, levels: Sequence[Tensor], *, transposed: bool = False) -> No
 
     `levels` is as from `merged`, for at least one chunk more than `u` has.
     """
-    rounds = list(_rounds(u, levels))
-    if transposed:
-        rounds = [(target, source, changes.mT) for source, target, changes in reversed(rounds)]
-    for source, target, changes in rounds:
-        target += product(source, changes).add_(source)
+    for depth, source, target in scan_rounds(len(u), transposed):
+        sources, targets, first = u[source], u[target], max(source.start, target.start) >> depth
+        changes = levels[depth][first::2][: len(targets)]
+        targets.add_(product(sources, changes.mT if transposed else changes).add_(sources))
 
 
-def _rounds(u: Tensor, levels: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    # Brent and Kung's scan: up the tree through the odd runs of each level, down through the even ones.
-    depths = range(len(u).bit_length() - 1)
+def scan_rounds(count: int, transposed: bool) -> list[tuple[int, slice, slice]]:
+    """Brent and Kung's scan of `count` items: in each round, sources are added to targets ``2^depth`` away.
+
+    It goes up the tree through the odd runs of each level, and down through the even ones.
+    """
+    depths, rounds = range(count.bit_length() - 1), []
     for depth, run in [(depth, 1) for depth in depths] + [(depth, 2) for depth in reversed(depths)]:
         span = 1 << depth
-        target = u[(run + 1) * span - 1 :: 2 * span]
-        if len(target):
-            yield u[run * span - 1 :: 2 * span][: len(target)], target, levels[depth][run::2][: len(target)]
+        if (run + 1) * span <= count:
+            source, target = slice(run * span - 1, count - span, 2 * span), slice((run + 1) * span - 1, count, 2 * span)
+            rounds.append((depth, target, source) if transposed else (depth, source, target))
+    return rounds[::-1] if transposed else rounds

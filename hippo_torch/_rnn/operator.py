@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from hippo_torch._common.carry import Carry
-from hippo_torch._common.fused_gradients import Weights, by_definition, needs_definition
+from hippo_torch._common.fused_gradients import Weights, define_fused
 from hippo_torch._common.guard import WORKING, Guard
 from hippo_torch._common.operators import define, exactly
 from hippo_torch._common.schemes import RESET
@@ -235,33 +235,19 @@ def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(results)
 
 
-def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    ctx.save_for_backward(*output[3:], *inputs[:_TENSORS])
-    ctx.rest = inputs[_TENSORS:]
-    ctx.mark_non_differentiable(*output[3:])
-    ctx.set_materialize_grads(False)  # zeros for the record would be as large as it is
-
-
-def _backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-    hiddens, gates, memories, *tensors = ctx.saved_tensors
-    arguments = *tensors, *ctx.rest
-    if needs_definition():
-        return by_definition(_definition, arguments, ctx.needs_input_grad, gradients)
-    call, x = _Call.of(arguments), tensors[0]
+def _backward(needed: Sequence[bool], gradients: Sequence[Any], record: Sequence[Tensor], arguments: Any) -> Any:
+    call = _Call.of(arguments)
     pairs = zip(gradients, _result_shapes(call), strict=False)
-    given = [x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
-    results = _adjoint_operator(*given, ctx.needs_input_grad[0], hiddens, gates, memories, *arguments)
-    wanted = [result if needed else None for result, needed in zip(results, ctx.needs_input_grad, strict=False)]
-    return *wanted, *[None] * (len(arguments) - len(wanted))
+    given = [call.x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
+    return _adjoint_operator(*given, needed[0], *record, *arguments)
 
 
-_TENSORS = 9
 _ARGUMENTS = (
     "Tensor x, Tensor write, Tensor? write_bias, Tensor read, Tensor? read_bias, Tensor hidden, Tensor carry, "
     "Tensor? growth, Tensor? real, SymInt? seen, int order, str method, str backend, bool time_first, bool keep"
 )
-_operator = define(
-    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", exactly(_compute), _fake, save=_save, backward=_backward
+_operator = define_fused(
+    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", exactly(_compute), _fake, _definition, _backward, results=3
 )
 _adjoint_operator = define(
     "rnn_adjoint(Tensor grad_output, Tensor grad_hidden, Tensor grad_carry, bool x_wanted, Tensor hiddens, "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hippo_torch._common.products import product
+from hippo_torch._common.products import product, scan_rounds
 from hippo_torch._windows.tables import PIECE_LEVEL, Tables
 
 
@@ -162,19 +162,10 @@ def _weigh_adjoint(tables: Tables, grad: Tensor, length: int) -> Tensor:
 def _scan(tables: Tables, states: Tensor, level: int, restart: Tensor | None, *, transposed: bool) -> None:
     """In place and in logarithmic depth, add to each state the one before it, moved on by ``2^level`` steps.
 
-    This is Brent and Kung's scan. Nothing is added across a chunk that holds a `restart`.
+    Nothing is added across a chunk that holds a `restart`.
     """
-    count = len(states)
     streams = None if restart is None else pad(restart[:-1].any(2, keepdim=True).cumsum(0), (0, 0, 0, 0, 1, 0))
-    depths = range(count.bit_length() - 1)
-    rounds = [(depth, 1) for depth in depths] + [(depth, 2) for depth in reversed(depths)]
-    for depth, run in reversed(rounds) if transposed else rounds:
-        span = 1 << depth
-        if (run + 1) * span > count:
-            continue
-        source, target = slice(run * span - 1, count - span, 2 * span), slice((run + 1) * span - 1, count, 2 * span)
-        if transposed:
-            source, target = target, source
+    for depth, source, target in scan_rounds(len(states), transposed):
         moved = tables.across(states[source], level + depth, transposed)
         states[target].add_(moved if streams is None else moved.where(streams[source] == streams[target], 0))
 

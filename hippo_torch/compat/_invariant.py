@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.schemes import Array
-from hippo_torch._reconstruct import windows as recall
+from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._windows import call as invariant
 from hippo_torch._windows.call import Marks
 from hippo_torch._windows.system import System, discretize
@@ -66,7 +66,7 @@ class HiPPO_LegT(_Invariant):
 
     def reconstruct(self, c: Tensor) -> Tensor:
         """(..., N) to the window, oldest first, at one point for each `dt`."""
-        c = recall.coefficients(c, self.N)
+        c = reconstruction.coefficients(c, self.N)
         return c @ self.eval_matrix.to(c).T
 
     def _matrix(self, name: str) -> Array:
@@ -138,7 +138,7 @@ class HiPPO(_Invariant):
 
     def reconstruct(self, c: Tensor, evals: Any = None) -> Tensor:
         """(..., N) to the signal at the ages `vals`, or `evals`, in reverse."""
-        c = recall.coefficients(c, self.N)
+        c = reconstruction.coefficients(c, self.N)
         if evals is None:
             return (c @ self.eval_matrix.to(c).T).flip(-1)
         ages = checks.real_tensor("evals", checks.as_tensor("evals", evals)).detach().cpu().double()

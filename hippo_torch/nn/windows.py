@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._reconstruct import bases
-from hippo_torch._reconstruct import windows as recall
-from hippo_torch._reconstruct.call import reconstruct
+from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._windows import call as invariant
 from hippo_torch._windows.system import System
 from hippo_torch.nn.window_state import WindowState
@@ -164,7 +163,7 @@ class LegT(_Windowed):
         `points` is a count of evenly spaced positions, ends included; or a 1-D array of positions
         from 0, a window ago, to 1, the latest sample.
         """
-        return reconstruct(recall.coefficients(c, self.order), points)
+        return reconstruction.signal(reconstruction.coefficients(c, self.order), points)
 
 
 class FouT(_Windowed):
@@ -178,7 +177,7 @@ class FouT(_Windowed):
 
     def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
         """As `LegT.reconstruct`. The series is periodic, so at either end it gives the mean of the two."""
-        return recall.evaluate(bases.fourier, recall.coefficients(c, self.order), points, 0)
+        return reconstruction.signal(reconstruction.coefficients(c, self.order), points, bases.fourier)
 
 
 class LagT(_Invariant):
@@ -203,4 +202,4 @@ class LagT(_Invariant):
 
     def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
         """As `LegT.reconstruct`, with 0 one timescale ago. Negative positions reach further back."""
-        return recall.evaluate(bases.laguerre, recall.coefficients(c, self.order), points, -math.inf)
+        return reconstruction.signal(reconstruction.coefficients(c, self.order), points, bases.laguerre, -math.inf)
