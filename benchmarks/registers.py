@@ -1,6 +1,8 @@
-"""Compile the Triton kernel for GPUs that need not be present, and print its registers and spills.
+"""Compile the Triton kernels for GPUs that need not be present, and print their registers and spills.
 
 python -m benchmarks.registers
+
+Each is compiled from the arguments of a real call, so it is the variant that users get.
 """
 
 import argparse
@@ -8,42 +10,62 @@ import itertools
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
 from hippo_torch._common.schemes import SCHEMES
-from hippo_torch._legs.triton import kernels
-from hippo_torch._legs.triton.launch import lanes, options
+from hippo_torch._legs import triton as backend
+from hippo_torch._legs.interface import Plan
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-# The types of the samples and states, of the carry, and of the growth; None for what is left out.
-CALLS = {
-    "float32": ("*fp32", "*fp32", "*fp32", None),
-    "float32, last state": ("*fp32", None, "*fp32", None),
-    "bfloat16, times": ("*bf16", "*bf16", "*fp32", "*fp32"),
-    "gradient for times": ("*fp32", "*fp32", "*fp32", "*fp32"),
-    "float64, times": ("*fp64", "*fp64", "*fp64", "*fp64"),
+DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float64": torch.float64}
+
+
+def recurrence(method: str, order: int, dtype: torch.dtype) -> None:
+    """A call and its adjoint, with time cut into chunks where the order allows."""
+    plan, x = Plan(SCHEMES[method], order, 16, False, 0, chunk=4), torch.empty(2, 16, 8, dtype=dtype)
+    states = x.new_empty(*x.shape, order)
+    carry = backend.forward(plan, x, None, states)
+    backend.adjoint(plan, x.to(carry.dtype), carry, states)
+
+
+CALLS: dict[str, Callable[[int, torch.dtype], None]] = {
+    "four-number": lambda order, dtype: recurrence("bilinear", order, dtype),
+    "zoh": lambda order, dtype: recurrence("zoh", order, dtype),
+    "foh": lambda order, dtype: recurrence("foh", order, dtype),
 }
 
 
-def compile_for(target: GPUTarget, order: int, call: str, backwards: bool) -> Any:
-    x, states, carry, growth = CALLS[call]
-    names = kernels.run.arg_names
-    pointers = {"x": carry if backwards else x, "states": states, "carry": carry, "final": carry, "growth": growth}
-    pointers |= dict.fromkeys(["changes", "sums"], carry if "gradient" in call else None)
-    values = [*itertools.chain(*SCHEMES["bilinear"].rule[1:]), lanes(order), backwards]
-    constants: dict[str, Any] = dict(zip(names[-len(values) :], values, strict=True))
-    constants |= {name: None for name, kind in pointers.items() if kind is None}
-    signature = {name: "constexpr" if name in constants else pointers.get(name, "i64") for name in names}
-    source = triton.compiler.ASTSource(kernels.run, signature, constants)
-    return triton.compile(source, target=target, options=options(order))
+def compiled(call: Callable[..., None], target: GPUTarget, *arguments: Any) -> list[Any]:
+    """The kernels that `call` would launch on `target`, each once."""
+    found = {}
+
+    def launcher(kernel: Any, grid: tuple[int]) -> Callable[..., None]:
+        def compile_only(*given: Any, **options: Any) -> None:
+            binary = kernel.run(*given, grid=grid, warmup=True, **options)
+            found[binary.hash] = binary
+
+        return compile_only
+
+    # Triton keeps its compiled kernels by device, so each target stands for one.
+    driver = SimpleNamespace(
+        get_current_device=lambda: target, get_current_stream=lambda _: 0, get_current_target=lambda: target
+    )
+    triton.runtime.driver.set_active(driver)
+    with mock.patch.object(triton.JITFunction, "__getitem__", launcher):
+        call(*arguments)
+    return list(found.values())
 
 
 def usage(kernel: Any) -> tuple[int, int]:
@@ -63,15 +85,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--orders", type=int, nargs="+", default=[64, 256, 1024, 4096])
     parser.add_argument("--calls", choices=CALLS, nargs="+", default=list(CALLS))
+    parser.add_argument("--dtypes", choices=DTYPES, nargs="+", default=["float32"])
     chosen = parser.parse_args()
-    print(f"Triton {triton.__version__}: registers / spilled bytes per thread, forward and adjoint")
-    print(f"{'call':<22}{'order':>6}" + "".join(f"{name:>23}" for name in TARGETS))
-    for call, order in itertools.product(chosen.calls, chosen.orders):
-        cells = [
-            ", ".join("{} / {}".format(*usage(compile_for(target, order, call, back))) for back in (False, True))
-            for target in TARGETS.values()
-        ]
-        print(f"{call:<22}{order:>6}" + "".join(f"{cell:>23}" for cell in cells), flush=True)
+    print(f"Triton {triton.__version__}: registers / spilled bytes per thread, in the order of launch")
+    print(f"{'call':<12}{'dtype':<9}{'order':>6}  {'kernel':<18}" + "".join(f"{name:>12}" for name in TARGETS))
+    for call, dtype, order in itertools.product(chosen.calls, chosen.dtypes, chosen.orders):
+        by_target = [compiled(CALLS[call], target, order, DTYPES[dtype]) for target in TARGETS.values()]
+        for kernels in zip(*by_target, strict=True):
+            cells = "".join(f"{'{} / {}'.format(*usage(kernel)):>12}" for kernel in kernels)
+            print(f"{call:<12}{dtype:<9}{order:>6}  {kernels[0].name:<18}{cells}", flush=True)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ PATHS += [Route(method, "numba", "cpu") for method in METHODS if not STAND_IN]
 PATHS += [Route(method, "auto", device) for method in ("bilinear", "foh") for device in DEVICES if device != "cpu"]
 TRITON_DEVICES = [device for device in DEVICES if "cuda" in device] or ["cpu"]
 TRITON_DEVICES *= importlib.util.find_spec("triton") is not None and not STAND_IN
-PATHS += [Route(method, "triton", device) for method in FOUR_NUMBER for device in TRITON_DEVICES]
+PATHS += [Route(method, "triton", device) for method in METHODS for device in TRITON_DEVICES]
 
 
 def array(values):

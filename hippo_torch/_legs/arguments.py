@@ -28,8 +28,6 @@ def settings(order: Any, method: Any, backend: Any = "auto") -> Settings:
     if backend not in backends.NAMES:
         raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
     found = SCHEMES[method]
-    if backend == "triton" and not found.rule:
-        raise ValueError(f"backend 'triton' cannot run method {method!r}, which has no kernel; use backend='auto'")
     if found.explicit and order > _QUIET_EXPLICIT_ORDER and not torch.compiler.is_compiling():
         warn(
             f"{method} at order {order} can grow to about 1e{_early_growth(order):.0f} times its input over the "

@@ -59,6 +59,7 @@ class Plan(NamedTuple):
     irregular: Tensor | None = None  # in float64; on the host, but for Triton, which may find it on the device
     ends: NDArray[np.int64] | None = None  # for `dense` alone: the samples that each row really has
     sweep: Sweep = decay  # how to build quadrature weights
+    chunk: int | None = None  # for Triton's self-check: cut time into chunks of this length
 
     @property
     def fresh(self) -> bool:

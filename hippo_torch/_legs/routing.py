@@ -32,7 +32,7 @@ def route(settings: Settings, signal: Tensor, wanted: Wanted, irregular: bool = 
 
     A named backend that cannot serve them raises, and says why.
     """
-    kernel, (batch, length, channels) = _kernel(settings, signal.device), settings.sizes(signal)
+    kernel, (batch, length, channels) = _kernel(settings, signal.device, signal.dtype), settings.sizes(signal)
     weights = wanted == "last" and settings.seen == 0 and not irregular
     if weights:  # they beat a kernel for many sequences; and they skip an explicit scheme's early growth
         many = batch * channels >= summed.FEWEST_SEQUENCES and length <= summed.longest(settings.order)
@@ -59,7 +59,7 @@ def warn_of_rebuilding(over_budget: bool) -> None:
     warn(message)
 
 
-def _kernel(settings: Settings, device: torch.device) -> Backend | None:
+def _kernel(settings: Settings, device: torch.device, dtype: torch.dtype) -> Backend | None:
     """The backend without tables that was named, or else one that works on `device`."""
     if settings.backend == "dense":
         return None
@@ -69,7 +69,10 @@ def _kernel(settings: Settings, device: torch.device) -> Backend | None:
         return named
     if device.type == "cpu":
         return backends.cpu_kernels()
-    return backends.gpu_kernel(device) if settings.scheme().rule else None
+    kernel = backends.gpu_kernel(device)
+    return (
+        kernel if kernel and backends.recurrence_passes(device, settings.order, settings.scheme().hold, dtype) else None
+    )
 
 
 def _sweep(settings: Settings, wanted: Wanted) -> Sweep:

@@ -1,51 +1,62 @@
-"""A small case against the reference, which a kernel must pass on a device before `auto` trusts it there."""
+"""A small case with known answers, which a compiled kernel must pass on a device before `auto` trusts it there."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from hippo_torch import reference
-from hippo_torch._common.carry import Carry, zero_carry
+from hippo_torch._common.carry import Carry, working_dtype, zero_carry
 from hippo_torch._common.kernels import KernelError
-from hippo_torch._common.schemes import RESET, SCHEMES, Array
+from hippo_torch._common.schemes import RESET, SCHEMES, START, Array
+from hippo_torch._legs import quadrature, torch_step
 from hippo_torch._legs.interface import Backend, Plan
 
-_TOLERANCE = 1e-5
-_TIMES = np.array([0.0, 1.0, 1.5, 2.5, 3.0])
+_UNEVEN = np.array([RESET, np.inf, 0.5, 0.0, 0.3, 0.1, RESET, np.inf, 0.7])
+_CHUNK = 2
 
 
-def prove(backend: Backend, device: torch.device) -> None:
-    """Raise KernelError unless the backend's forward and adjoint both agree with the reference."""
-    length, scheme = len(_TIMES), SCHEMES["bilinear"]
-    uneven = np.array([[RESET, np.inf, *(np.diff(_TIMES)[1:] / _TIMES[1:-1])]])
-    # The second order takes more than one warp.
-    for plan, times in (
-        (Plan(scheme, 7, length, False, 0), None),
-        (Plan(scheme, 130, length, False, None, torch.from_numpy(uneven)), _TIMES),
-    ):
-        jacobian = reference.recurrence(np.eye(length), plan.order, scheme.name, times)
-        x = np.cos(np.arange(2.0 * length)).reshape(1, length, 2)
-        cotangent = np.sin(np.arange(2.0 * length * plan.order)).reshape(1, length, 2, plan.order)
-        try:
-            states, last, grad_x = _run(backend, plan, device, x, cotangent)
-        except (KernelError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:
-            raise KernelError(backend.name, error) from error
-        want = np.einsum("kjn,bjc->bkcn", jacobian, x)
-        _compare(backend, "result", states, want)
-        _compare(backend, "carry", last, want[:, -1])
-        _compare(backend, "gradient", grad_x, np.einsum("kjn,bkcn->bjc", jacobian, cotangent))
+def prove(backend: Backend, device: torch.device, order: int, hold: int | None, dtype: torch.dtype) -> None:
+    """Raise KernelError unless the kernels for these settings are right in every kind of call."""
+    scheme = SCHEMES["bilinear" if hold is None else ("zoh", "foh")[hold]]  # all four-number schemes share a kernel
+    even = Plan(scheme, order, 4, False, 0)
+    uneven = Plan(scheme, order, len(_UNEVEN), False, None, torch.from_numpy(_UNEVEN[None]), chunk=_CHUNK)
+    _prove_call(backend, even, device, dtype)
+    _prove_call(backend, uneven, device, dtype)
 
 
-def _run(backend: Backend, plan: Plan, device: torch.device, x: Array, cotangent: Array) -> list[Array]:
-    samples, given = (torch.from_numpy(values).float().to(device) for values in (x, cotangent))
-    states, grad_x = torch.zeros_like(given), torch.zeros_like(samples)
+def compare(name: str, got: Tensor, want: Tensor, dtype: torch.dtype) -> None:
+    """Raise KernelError unless a Triton kernel `got` what is wanted, as nearly as `dtype` allows."""
+    error = float((got.cpu().double() - want).abs().max() / want.abs().max().clamp(min=1e-3))
+    if not error <= max(1e-10, 300 * torch.finfo(working_dtype(dtype)).eps, torch.finfo(dtype).eps):
+        raise KernelError("triton", f"its {name} in a self-check is off by {error:.1e}")
+
+
+def varied(*shape: int) -> Tensor:
+    """Numbers in float64 that every dtype holds exactly. They leave the random generators alone."""
+    return torch.from_numpy(np.rint(64 * np.cos(np.arange(np.prod(shape)) ** 2.0)).reshape(shape) / 64)
+
+
+def _prove_call(backend: Backend, plan: Plan, device: torch.device, dtype: torch.dtype) -> None:
+    x, cotangent = varied(1, plan.length, 2), varied(1, plan.length, 2, plan.order)
+    samples, given = x.to(dtype).to(device), cotangent.to(dtype).to(device)
+    jacobian, nothing = torch.from_numpy(_jacobian(plan)), zero_carry(samples, plan.order)
+    states, grad_x = torch.zeros_like(given), torch.zeros_like(samples, dtype=nothing.dtype)
     final = backend.forward(plan, samples, None, states)
-    backend.adjoint(plan, grad_x, zero_carry(samples, plan.order), given)
-    return [result.cpu().double().numpy() for result in (states, Carry.of(final).high, grad_x)]
+    want = torch.einsum("nkj,bjc->bkcn", jacobian, x)
+    compare("result", states, want, dtype)
+    compare("carry", Carry.of(final).high, want[:, -1], nothing.dtype)
+    backend.adjoint(plan, grad_x, nothing, given)
+    compare("gradient", grad_x, torch.einsum("nkj,bkcn->bjc", jacobian, cotangent), nothing.dtype)
+    if plan.scheme.rule and plan.irregular is not None:
+        zeros = zero_carry(x, plan.order)
+        _, want = torch_step.growth_adjoint(plan, x, zeros, torch.empty_like(x), zeros, cotangent)
+        _, got = backend.growth_adjoint(plan, samples, nothing, grad_x, nothing, given)
+        compare("gradient for times", got, want, nothing.dtype)
 
 
-def _compare(backend: Backend, name: str, got: Array, want: Array) -> None:
-    error = np.abs(got - want).max() / np.abs(want).max()
-    if not error <= _TOLERANCE:
-        raise KernelError(backend.name, f"its {name} in a self-check is off by {error:.1e}")
+def _jacobian(plan: Plan) -> Array:
+    """The weight of each sample in each state, (order, states, samples), from the quadrature."""
+    growth = plan.growth()[0]
+    stream = np.cumsum(growth == RESET)
+    own = np.tril(stream[:, None] == stream)
+    prefixes = np.where(own, np.where(growth == RESET, START, growth), 0.0)
+    return quadrature.weights(plan.scheme, plan.order, prefixes)[0][..., 1:]

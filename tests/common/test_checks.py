@@ -19,7 +19,6 @@ X = torch.ones(2, 5)
         (lambda: LegS(4.0), TypeError, "order must be an integer"),
         (lambda: LegS(True), TypeError, "order must be an integer"),
         (lambda: LegS(4, backend="cuda"), ValueError, "backend must be one of"),
-        (lambda: LegS(4, "zoh", backend="triton"), ValueError, "backend 'triton' cannot run method 'zoh'"),
         (lambda: legs(torch.tensor(1.0), 4), ValueError, "x must have a length axis"),
         (lambda: legs(X.cfloat(), 4), TypeError, "complex x is not supported"),
         (lambda: legs(X.numpy(), 4), TypeError, "x must be a torch.Tensor"),

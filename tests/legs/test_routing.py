@@ -23,7 +23,6 @@ PHRASES = {
     "`auto`": lambda call: call.backend == "auto",
     "`dense`": lambda call: call.backend == "dense",
     "`numba` or `triton`": lambda call: call.backend in ("numba", "triton"),
-    "four-number": lambda call: bool(call.scheme.rule),
     "`forward_euler`": lambda call: call.scheme.explicit,
     "last coefficients, fresh": lambda call: (call.wanted, call.clock) == ("last", "fresh"),
     "last coefficients, fresh, 16 or more signals, one product long": lambda call: (
@@ -47,7 +46,7 @@ def calls():
     for backend, device, method, clock, wanted, size in itertools.product(
         backends.NAMES, DEVICES.values(), METHODS, *kinds, sizes
     ):
-        unfit = backend == "triton" and (device != "cuda:0" or not SCHEMES[method].rule)
+        unfit = backend == "triton" and device != "cuda:0"
         if not unfit and (backend != "numba" or device == "cpu"):
             yield Call(backend, torch.device(device), SCHEMES[method], clock, wanted, *size)
 

@@ -9,8 +9,10 @@ import torch
 
 from hippo_torch import legs
 from hippo_torch._common import kernels
-from hippo_torch._legs import backends
-from tests.support import FOUR_NUMBER, THOROUGH, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
+from hippo_torch._common.schemes import RESET, SCHEMES
+from hippo_torch._legs import backends, routing
+from hippo_torch._legs.interface import Plan, Settings
+from tests.support import METHODS, THOROUGH, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
 
 backend = pytest.importorskip("hippo_torch._legs.triton")
 
@@ -22,66 +24,113 @@ def device(request):
 
 def test_the_scans_combine_is_associative():
     first, second, third = np.random.default_rng(0).normal(size=(3, 4, 100))
-    compose = backend.kernels.compose.fn
+    compose = backend.kernels.steps.compose.fn
     np.testing.assert_allclose(compose(*compose(*first, *second), *third), compose(*first, *compose(*second, *third)))
 
 
-@pytest.mark.parametrize("order", [33, 1024])
-def test_high_orders(device, order):
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "order"), [("bilinear", 33), ("bilinear", 1024), ("zoh", 17), ("foh", 33)])
+def test_high_orders(device, method, order):
     x = torch.randn(1, 3, device=device, requires_grad=True)
-    check_both_ways(legs(x, order, backend="triton"), x, "bilinear")
+    check_both_ways(legs(x, order, method, backend="triton"), x, method)
 
 
-@pytest.mark.parametrize(
-    ("method", "clock", "sequences"),
-    list(itertools.product(FOUR_NUMBER, ["even", "resumed", "ragged"], [True, False]))
-    if THOROUGH
-    else [("bilinear", "even", True), ("forward_euler", "resumed", False), ("approx_bilinear", "ragged", True)],
-)
-def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, monkeypatch, budget):
+@pytest.fixture
+def launched(monkeypatch):
+    """Short calls are cut into chunks too. Gives the launches."""
     monkeypatch.setattr(backend, "_slots", lambda device: 1000)
     monkeypatch.setattr(backend, "_SHORTEST_CHUNK", 2)
-    monkeypatch.setattr(backend, "scan", scan := mock.Mock(wraps=backend.scan))
-    x = torch.randn(2, 11, device=device, requires_grad=True)
+    monkeypatch.setattr(backend, "launch", mock.Mock(wraps=backend.launch))
+    return backend.launch
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "clock", "sequences"),
+    list(itertools.product(METHODS, ["even", "resumed", "ragged", "resets"], [True, False]))
+    if THOROUGH
+    else [
+        ("bilinear", "even", True),
+        ("forward_euler", "resumed", False),
+        ("approx_bilinear", "ragged", True),
+        ("foh", "resets", True),
+        ("zoh", "ragged", False),
+    ],
+)
+def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, launched):
+    x = torch.randn(2, 13, device=device, requires_grad=True)
     options = {"backend": "triton", "return_sequences": sequences}
-    times, mask = (uneven(2, 11), torch.rand(2, 11) < 0.7) if clock == "ragged" else (None, None)
+    times, mask = (uneven(2, 13), torch.rand(2, 13) < 0.7) if clock == "ragged" else (None, None)
+    reset = torch.arange(13) == torch.tensor([[4], [6]]) if clock == "resets" else None
     if clock == "resumed":
-        head, state = legs(x[:, :2], 2, method, return_state=True, **options)
-        c = legs(x[:, 2:], 2, method, state=state, **options)
+        head, state = legs(x[:, :2], 3, method, return_state=True, **options)
+        c = legs(x[:, 2:], 3, method, state=state, **options)
         c = torch.cat([head, c], 1) if sequences else c
     else:
-        c = legs(x, 2, method, times=times, mask=mask, **options)
-    check_both_ways(c, x, method, times, mask)
+        c = legs(x, 3, method, times=times, mask=mask, reset=reset, **options)
+    check_both_ways(c, x, method, times, mask, reset)
     by_weights = (method, sequences, clock) == ("forward_euler", False, "even")
-    assert scan.call_count == (0 if by_weights else 2)
+    links = [call for call in launched.mock_calls if call.args[0] is backend.kernels.link]
+    assert len(links) == (0 if by_weights else 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chunk", [None, 2])
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+@pytest.mark.filterwarnings("ignore:invalid value")  # the interpreter's NumPy
+def test_a_nan_in_the_growth_spoils_its_own_stream_and_no_other(device, method, chunk):
+    sound = torch.tensor([RESET, torch.inf, 1, RESET, torch.inf, 1, 0.5, RESET, torch.inf, 1], dtype=torch.float64)
+    spoiled = sound.index_fill(0, torch.tensor(5), torch.nan)
+    plan = Plan(SCHEMES[method], 2, 10, False, None, torch.stack([sound, spoiled]).to(device), chunk=chunk)
+    x, cotangent = torch.randn(10, 1, device=device).expand(2, -1, -1), torch.randn(10, 1, 2, device=device)
+    c, grad_x = x.new_empty(2, 10, 1, 2), x.new_empty(2, 10, 1)
+    backend.forward(plan, x, None, c)
+    backend.adjoint(plan, grad_x, x.new_zeros(2, 1, 5), cotangent.expand_as(c))
+    for result, lost in (c, [5, 6]), (grad_x, [3, 4, 5]):
+        kept = [k for k in range(10) if k not in lost]
+        assert result[1, lost].isnan().all()
+        assert_close(result[1, kept], result[0, kept])
 
 
 def test_it_launches_on_the_inputs_own_device(monkeypatch):
-    x = mock.Mock(is_cuda=True, device=torch.device("cuda:1"), shape=(1, 3, 1), stride=lambda: (3, 1, 1))
-    calls = mock.MagicMock()
+    x, calls = mock.Mock(is_cuda=True, device=torch.device("cuda:1")), mock.MagicMock()
     monkeypatch.setattr(torch.cuda, "device", calls.device)
-    monkeypatch.setattr(backend.kernels, "run", calls.run)
-    plan = mock.Mock(order=2, scheme=mock.Mock(rule=[]))
-    backend.launch(backend.Run(plan, None, 3), x, None, torch.zeros(1, 1, 1, 5), False)
+    backend.launch(calls.run, 1, x)
     calls.device.assert_called_once_with(x.device)
     names = [call[0] for call in calls.mock_calls]
     assert names.index("device().__enter__") < names.index("run.__getitem__()") < names.index("device().__exit__")
 
 
+def compiling(tmp_path, *arguments):
+    return python(*arguments, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.slow
 def test_it_compiles_for_three_gpus_without_spills(tmp_path):
-    arguments = (
-        "-m",
-        "benchmarks.registers",
-        "--orders",
-        64,
-        "--calls",
-        "float32",
-        "bfloat16, times",
-        "gradient for times",
-    )
-    _, header, *rows = python(*arguments, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path)).splitlines()
-    assert header.split()[2:] == ["sm_80", "sm_90", "gfx942"]
-    assert [row.count("/ 0") for row in rows] == [6, 6, 6]
+    arguments = "--orders", 64, "--dtypes", "bfloat16", "--calls", "four-number", "foh"
+    _, header, *rows = compiling(tmp_path, "-m", "benchmarks.registers", *arguments).splitlines()
+    assert header.split()[4:] == ["sm_80", "sm_90", "gfx942"]
+    assert [row.count("/ 0") for row in rows] == [3] * 6
+
+
+ONE_VARIANT = """
+import torch
+from benchmarks.registers import SCHEMES, TARGETS, Plan, backend, compiled
+
+def calls():
+    growth = torch.ones(2, 17, dtype=torch.float64)
+    for order, x in (9, torch.empty(1, 1, 1)), (16, torch.empty(2, 16, 16)), (12, torch.empty(2, 17, 4)[..., 1:]):
+        for method, seen, clock in ("bilinear", 2**40, None), ("backward_euler", None, growth[: len(x)]):
+            plan = Plan(SCHEMES[method], order, x.shape[1], True, seen, clock)
+            backend.forward(plan, x, backend.forward(plan, x, None, None), torch.empty(*x.shape, order))
+
+print(len(compiled(calls, TARGETS["sm_80"])))
+"""
+
+
+@pytest.mark.slow
+def test_every_kind_of_call_gets_the_kernel_that_the_self_check_proves(tmp_path):
+    assert compiling(tmp_path, "-c", ONE_VARIANT).split() == ["1"]
 
 
 def test_a_device_that_it_cannot_serve_is_refused():
@@ -100,10 +149,13 @@ def test_the_gradient_for_times_goes_stretch_by_stretch(device, monkeypatch):
 def untried(device, monkeypatch):
     """What `auto` gets when it first asks for Triton, on a device that counts as a GPU."""
     monkeypatch.setattr(kernels, "works", {})
+    monkeypatch.setattr(backends, "_proofs", {})
+    monkeypatch.setattr(backends, "_FIRST_PROOF", (3, None, torch.float32))  # the interpreter is slow
     monkeypatch.setattr(backends, "_triton_serves", lambda device: True)
     return lambda: backends.gpu_kernel(torch.device(device))
 
 
+@pytest.mark.slow
 def test_it_proves_itself_once_and_outside_a_capture(untried, monkeypatch):
     monkeypatch.setattr(backends.self_check, "prove", prove := mock.Mock(wraps=backends.self_check.prove))
     random = torch.get_rng_state()
@@ -115,13 +167,34 @@ def test_it_proves_itself_once_and_outside_a_capture(untried, monkeypatch):
     assert torch.equal(torch.get_rng_state(), random)
 
 
-@pytest.mark.parametrize("fault", ["import", "launch", "result", "gradient"])
-def test_a_failed_proof_warns_once(untried, monkeypatch, fault):
-    launch = backend.launch
+def test_each_variant_proves_itself_at_its_first_use_outside_a_capture(untried, device, monkeypatch):
+    monkeypatch.setattr(backends.self_check, "prove", prove := mock.Mock())
+    gpu, first = torch.device("cuda:0"), backends._FIRST_PROOF
 
-    def spoiled(run, x, states, starts, backwards):
-        final = launch(run, x, states, starts, backwards)
-        (x if backwards else states).mul_(1.001 if backwards == (fault == "gradient") else 1)
+    def served(order, method, dtype):
+        signal = mock.Mock(device=gpu, dtype=dtype, shape=(1, 9, 1))
+        return routing.route(Settings(0, order, method, "auto", False), signal, "all").backend is backend.BACKEND
+
+    assert all(served(256, method, torch.float32) for method in ("bilinear", "backward_euler", "foh", "foh"))
+    with mock.patch.object(backends, "capturing", return_value=True):
+        assert served(256, "foh", torch.float16)
+    assert [call.args[2:] for call in prove.mock_calls] == [first, (256, None, torch.float32), (256, 1, torch.float32)]
+    prove.side_effect = kernels.KernelError("triton", "it is off")
+    with pytest.warns(RuntimeWarning, match="in place of Triton: .*it is off"):
+        assert not served(256, "foh", torch.float16)
+    assert not served(256, "foh", torch.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["import", "launch", "result", "gradient", "gradient for times"])
+def test_a_failed_proof_warns_once(untried, monkeypatch, fault):
+    run = backend.run
+
+    def spoiled(plan, x, states, carry, *, backwards, **options):
+        final = run(plan, x, states, carry, backwards=backwards, **options)
+        written = {"gradient": x, "gradient for times": options.get("to_growth")} if backwards else {"result": states}
+        if written.get(fault) is not None:
+            written[fault].mul_(1.001)
         return final
 
     if fault == "import":
@@ -131,7 +204,7 @@ def test_a_failed_proof_warns_once(untried, monkeypatch, fault):
         broken.__getitem__.return_value.side_effect = OSError("launch went wrong")
         monkeypatch.setattr(backend.kernels, "run", broken)
     else:
-        monkeypatch.setattr(backend, "launch", spoiled)
+        monkeypatch.setattr(backend, "run", spoiled)
     with pytest.warns(RuntimeWarning, match=f"in place of Triton: .*{fault}") as caught:
         assert untried() is untried() is None
     assert sum("Triton" in str(warning.message) for warning in caught) == 1

@@ -1,8 +1,7 @@
-"""The fused GPU backend for the four-number schemes: one launch, with the state in registers.
+"""The fused GPU backend: one launch, or three when sequences are too few to fill the device and time is cut up.
 
-When there are too few sequences to fill the device, time is cut into chunks. A first launch finds
-what each chunk does by itself, a scan turns that into the state at each boundary, and a second
-launch runs all chunks from their true starts.
+Only sizes decide what is launched. No value is read on the host and nothing is kept between calls, so a CUDA
+graph can record any of it.
 """
 
 import math
@@ -11,20 +10,17 @@ from collections.abc import Sequence
 import torch
 import triton
 from torch import Tensor
-from torch.nn.functional import pad
 
-from hippo_torch._common.carry import Carry, advanced, zero_carry
-from hippo_torch._common.products import merged, scan
-from hippo_torch._legs import torch_step
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._legs.interface import Backend, Plan
 from hippo_torch._legs.triton import kernels
-from hippo_torch._legs.triton.launch import Run, launch, options, place_growth
-from hippo_torch._runtime import cache
+from hippo_torch._legs.triton.launch import lanes, launch, warps
+from hippo_torch._runtime.transfer import to_device
 
 _SHORTEST_CHUNK = 64
 _FEWEST_CHUNKS = 4  # splitting runs every step twice
 _TABLE_ELEMENTS = 1 << 23
-_REPLAYED_ELEMENTS = 1 << 24
+_REPLAYED_ELEMENTS = 1 << 26
 _WARPS_PER_PROCESSOR = 16
 
 
@@ -36,95 +32,107 @@ def check(order: int, device: torch.device) -> None:
 
 
 def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) -> Tensor:
-    carry = zero_carry(x, plan.order) if carry is None else carry.contiguous()
-    return _forward(_prepare(plan, carry), x, carry, states)
+    return run(_placed(plan, x.device), x, states, carry, backwards=False)
 
 
 def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
-    return _adjoint(_prepare(plan, grad_carry), grad_x, grad_carry.contiguous(), grad_states)
+    return run(_placed(plan, grad_x.device), grad_x, grad_states, grad_carry, backwards=True)
 
 
 def growth_adjoint(
     plan: Plan, x: Tensor, carry: Tensor, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Keep a carry for each stretch of time; on the way back, run the stretch again and keep its changes."""
-    batch, length, channels = x.shape
+    (batch, length, channels), plan = x.shape, _placed(plan, x.device)
     reach = max(math.isqrt(length), _REPLAYED_ELEMENTS // (batch * channels * plan.order))
-    stretches = [slice(start, start + reach) for start in range(0, length, reach)]
-    runs, carries = [_prepare(plan.part(slice(None), steps), carry) for steps in stretches], [carry.contiguous()]
-    for run, steps in zip(runs[:-1], stretches, strict=False):
-        carries.append(_forward(run, x[:, steps], carries[-1], None))
-
-    grad_growth = torch.empty_like(grad_x)
-    for run, steps, carry in reversed(list(zip(runs, stretches, carries, strict=True))):
-        shape, samples = (batch, channels, run.plan.length), x[:, steps].to(carry.dtype)
-        changes, sums = carry.new_empty(*shape, plan.order), carry.new_empty(*shape, 3)
-        run = run._replace(changes=changes, sums=sums)
-        _forward(run, samples, carry, None)
-        given = None if grad_states is None else grad_states[:, steps]
-        grad_carry = _adjoint(run, grad_x[:, steps], grad_carry.contiguous(), given)
-        previous = torch.cat([Carry.of(carry).last.unsqueeze(1), samples[:, :-1]], 1)
-        assert run.growth is not None
-        parts = previous, samples, *sums.transpose(1, 2).unbind(3)
-        grad_growth[:, steps] = torch_step.growth_gradient(plan.scheme, run.growth.unsqueeze(2), *parts)
-    return grad_carry, grad_growth
+    stretches, carries, parts = [slice(start, start + reach) for start in range(0, length, reach)], [carry], []
+    for steps in stretches[:-1]:
+        carries.append(run(plan.part(slice(None), steps), x[:, steps], None, carries[-1], backwards=False))
+    for steps in reversed(stretches):
+        part, given = plan.part(slice(None), steps), None if grad_states is None else grad_states[:, steps]
+        changes = carry.new_empty(batch, channels, part.length, plan.order + 1)
+        parts.append(carry.new_empty(batch, part.length, channels, dtype=torch.float64))
+        run(part, x[:, steps], None, carries.pop(), backwards=False, changes=changes)
+        grad_carry = run(
+            part, grad_x[:, steps], given, grad_carry, backwards=True, changes=changes, to_growth=parts[-1]
+        )
+    return grad_carry, torch.cat(parts[::-1], 1) if len(parts) > 1 else parts[0]
 
 
 class Stepper:
-    """See `base.Stepper`. The growth of all steps goes to the device at once, and nothing waits for a result."""
+    """See `interface.Stepper`. A step is one launch."""
 
     def __init__(self, method: str, order: int, batch: int, channels: int, dtype: torch.dtype, device: torch.device):
-        self.shape, self.dtype, self.device = (batch, 1, channels, order), dtype, device
+        self.shape, self.device = (batch, 1, channels, order), device
 
-    def clocks(self, plan: Plan) -> Sequence[Run]:
-        growth = place_growth(plan, self.dtype, self.device)
-        columns = [None] * plan.length if growth is None else growth.T.contiguous().unsqueeze(2).unbind()
-        return [Run(plan.part(slice(None), slice(k, k + 1)), column, 1) for k, column in enumerate(columns)]
+    def clocks(self, plan: Plan) -> Sequence[Plan]:
+        plan = _placed(plan, self.device)
+        return [plan.part(slice(None), slice(k, k + 1)) for k in range(plan.length)]
 
-    def forward(self, clock: Run, x: Tensor, before: Tensor, c: Tensor, after: Tensor) -> bool:
-        after.copy_(launch(clock, x.unsqueeze(1), c.view(self.shape), before.unsqueeze(0), False)[0])
+    def forward(self, clock: Plan, x: Tensor, before: Tensor, c: Tensor, after: Tensor) -> bool:
+        run(clock, x.unsqueeze(1), c.view(self.shape), before, backwards=False, final=after)
         return True
 
-    def adjoint(self, clock: Run, grad_x: Tensor, grad_before: Tensor, grad_c: Tensor, grad_after: Tensor) -> None:
-        grad_before.copy_(launch(clock, grad_x.unsqueeze(1), grad_c.view(self.shape), grad_after.unsqueeze(0), True)[0])
+    def adjoint(self, clock: Plan, grad_x: Tensor, grad_before: Tensor, grad_c: Tensor, grad_after: Tensor) -> None:
+        run(clock, grad_x.unsqueeze(1), grad_c.view(self.shape), grad_after, backwards=True, final=grad_before)
 
 
-def _prepare(plan: Plan, carry: Tensor) -> Run:
-    return Run(plan, place_growth(plan, carry.dtype, carry.device), _chunk_length(plan, carry))
+def run(
+    plan: Plan,
+    x: Tensor,
+    states: Tensor | None,
+    carry: Tensor | None,
+    *,
+    backwards: bool,
+    final: Tensor | None = None,
+    changes: Tensor | None = None,
+    to_growth: Tensor | None = None,
+) -> Tensor:
+    """The carry at the far end. The tensors are as in `kernels`."""
+    (batch, length, channels), order, growth = x.shape, plan.order, plan.irregular
+    sequences, size = batch * channels, _chunk_length(plan, batch * channels, x.device)
+    joints = (length - 1) // size
+    if final is None:
+        final = x.new_empty(batch, channels, 2 * order + 1, dtype=working_dtype(x.dtype))
+    # The flags keep the kernel from touching a tensor that stands in for an absent one.
+    clock = x.new_empty(0, 0, dtype=torch.float64) if growth is None else growth
+    ends = final.new_empty(joints, *final.shape) if joints else final
+    tables = final.new_empty(joints, plan.rows, order * order + 1) if joints else final
+    tensors = (
+        x,
+        x if states is None else states,
+        clock,
+        final if carry is None else carry.contiguous(),
+        final,
+        ends,
+        tables,
+        final if changes is None else changes,
+        clock if to_growth is None else to_growth,
+    )
+    strides = (
+        *x.stride(),
+        *((0, 0, 0, 0) if states is None else states.stride()),
+        clock.stride(0) if plan.rows > 1 else 0,
+        clock.stride(1),
+    )
+    sizes = plan.seen or 0, length, size, sequences, channels, plan.rows, order
+    rule = [weight for number in plan.scheme.rule[1:] for weight in number] or [0.0] * 6
+
+    def start(programs: int, survey: bool) -> None:
+        has_states = states is not None and (backwards or not survey)
+        flags = has_states, growth is not None, carry is not None, changes is not None and not survey, survey
+        arguments = *tensors, *strides, *sizes, *rule, *map(int, flags), plan.scheme.hold, lanes(order), backwards
+        launch(kernels.run, programs, *arguments, num_warps=warps(order))
+
+    if joints:
+        start(joints * (sequences + plan.rows), survey=True)
+        launch(kernels.link, sequences, ends, tables, joints, sequences, channels, plan.rows, order, lanes(order))
+    start((joints + 1) * sequences, survey=False)
+    return final
 
 
-def _forward(run: Run, x: Tensor, carry: Tensor, states: Tensor | None) -> Tensor:
-    plan = run.plan
-    starts = carry.expand(-(-plan.length // run.size), -1, -1, -1)
-    if len(starts) > 1:
-        changes = _moved(launch(run, x, None, starts, False)[:-1], carry)
-        scan(changes.view(len(changes), plan.rows, -1, plan.order), _levels(run, carry))
-        starts = torch.cat([starts[:1], advanced(starts[1:], changes, Carry.of(starts[1:]).last)])
-    return _only(launch(run, x, states, starts, False), -1)
-
-
-def _adjoint(run: Run, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
-    plan, size, starts = run.plan, run.size, grad_carry.unsqueeze(0)
-    if size < plan.length:
-        starts = torch.cat([starts.new_zeros((plan.length - 1) // size, *grad_carry.shape), starts])
-        after = Carry.of(launch(run, grad_x, grad_states, starts, True)[1:]).high.contiguous()
-        scan(after.view(len(after), plan.rows, -1, plan.order), _levels(run, grad_carry), transposed=True)
-        Carry.of(starts[:-1]).high.copy_(after)
-    firsts = launch(run, grad_x, grad_states, starts, True)
-    if size < plan.length:
-        grad_x[:, size - 1 : -1 : size] += Carry.of(firsts[1:]).last.transpose(0, 1)
-    return _only(firsts, 0)
-
-
-def _moved(after: Tensor, before: Tensor) -> Tensor:
-    """How far the coefficients have come from one carry to another."""
-    difference = Carry.of(after - before)
-    return difference.high + difference.low
-
-
-def _only(carries: Tensor, chunk: int) -> Tensor:
-    # A view would keep every chunk's carry alive, and save them all with the state.
-    return carries[chunk].clone() if len(carries) > 1 else carries[0]
+def _placed(plan: Plan, device: torch.device) -> Plan:
+    return plan if plan.irregular is None else plan._replace(irregular=to_device(plan.irregular, device))
 
 
 def _slots(device: torch.device) -> int:
@@ -134,36 +142,18 @@ def _slots(device: torch.device) -> int:
     return _WARPS_PER_PROCESSOR * torch.cuda.get_device_properties(device).multi_processor_count
 
 
-def _chunk_length(plan: Plan, carry: Tensor) -> int:
-    programs = _slots(carry.device) // options(plan.order)["num_warps"]
-    chunks = min(programs // (carry.shape[0] * carry.shape[1]), _TABLE_ELEMENTS // (plan.rows * plan.order**2))
-    # Tables that no later call can use must pay for themselves, and take `order` sequences for each clock.
-    if chunks < _FEWEST_CHUNKS or not (plan.fresh or _FEWEST_CHUNKS * plan.rows * plan.order <= programs):
+def _chunk_length(plan: Plan, sequences: int, device: torch.device) -> int:
+    if plan.order > kernels.MOST_LANES_IN_CHUNKS.value:
         return plan.length
-    size = max(_SHORTEST_CHUNK, triton.next_power_of_2(-(-plan.length // chunks)))
-    # The scan's products would take a NaN across a reset.
-    return size if plan.length > (_FEWEST_CHUNKS - 1) * size and not plan.resets() else plan.length
-
-
-def _levels(run: Run, like: Tensor) -> Sequence[Tensor]:
-    """What the chunks do to a state, for `scan`: the kernel itself, run on the unit vectors with no input."""
-    plan, size = run.plan, run.size
-    order, chunks = plan.order, -(-plan.length // size)
-
-    def build(length: int) -> tuple[Tensor, ...]:
-        units = pad(torch.eye(order, dtype=like.dtype, device=like.device), (0, order + 1)).repeat(plan.rows, 1, 1)
-        silence = like.new_zeros(()).expand(plan.rows, length, order)
-        starts = units.expand(-(-length // size), -1, -1, -1)
-        return tuple(merged(_moved(launch(Run(plan, run.growth, size), silence, None, starts, False), units)))
-
-    if not plan.fresh:
-        return build(plan.length)
-    return cache.fetch(
-        (*plan.key("triton", like), size),
-        lambda: build(triton.next_power_of_2(chunks) * size),
-        lasting=True,
-        suffices=lambda held: len(held[0]) >= chunks,
-    )
+    if plan.chunk is not None:
+        return plan.chunk
+    # A table takes as long as `order` steps, and `link` takes the chunks one by one.
+    shortest = max(_SHORTEST_CHUNK, plan.order, math.isqrt(plan.length))
+    if plan.length <= (_FEWEST_CHUNKS - 1) * shortest:
+        return plan.length
+    programs = _slots(device) // warps(plan.order)
+    chunks = min(programs // (sequences + plan.rows), _TABLE_ELEMENTS // (plan.rows * plan.order**2))
+    return plan.length if chunks < _FEWEST_CHUNKS else max(shortest, -(-plan.length // chunks))
 
 
 BACKEND = Backend("triton", check, forward, adjoint, growth_adjoint, stepper=Stepper)

@@ -1,0 +1,207 @@
+"""One step of a scheme, and its adjoint, with a coefficient in each lane.
+
+A four-number step takes O(order). With ``s = a + b = p + q`` and ``e_i = 1 / (1 + b i)``, it is
+
+    sigma_1     = -(p f + q f') / s
+    sigma_(i+1) = (1 - b B_i^2 e_i) sigma_i + B_i e_i c_i
+    c_i        -= s e_i (i c_i + B_i sigma_i)
+
+The middle line chains affine maps, so it is an associative scan over ``i``. The adjoint is the same
+step with ``i`` running backwards and sigma started at zero; the sigma that comes out, times ``p`` and
+``q``, is the gradient of the step's two samples. The growth's gradient is as in `numba.kernels`.
+
+A step of `zoh` or `foh` takes O(order^2), in float64. With ``D`` as in `numba.rescaling`, ``g`` the growth,
+``v`` the state of the line from 0 to 1, and ``rise`` zero for `zoh` and ``f' - f`` for `foh`, it is
+
+    c += D (c - f e_1 + rise (e_1 - v) / g) + rise v
+
+A `basis` is the order and each lane's index, ``i`` and ``B_i``. Lanes past the order have ``i = B_i = 0``, and pass
+sigma on. A `rule` is the weights of ``b, p, q`` from `Scheme.rule`, and `HOLD` is `Scheme.hold`.
+"""
+
+# mypy: disable-error-code="no-untyped-def"
+# Triton reads annotations as the types of arguments, so only constants have them.
+
+import triton
+import triton.language as tl
+
+from hippo_torch._common import legendre, schemes
+
+RESET = tl.constexpr(schemes.RESET)
+INFINITY = tl.constexpr(float("inf"))
+LINE_TILT = tl.constexpr(legendre.LINE_STATE[1])
+
+
+@triton.jit
+def basis_of(index, order, real: tl.constexpr):
+    live = index < order
+    root = tl.sqrt(tl.where(live, 2 * index + 1, 0).to(tl.float64))
+    return order, index, tl.where(live, index + 1, 0).to(real), root.to(real)
+
+
+@triton.jit
+def forward(high, low, growth, previous, sample, basis, rule, HOLD: tl.constexpr):
+    """The coefficients ``high + low`` after `sample`, and the `sweep`'s change, which the growth's gradient needs."""
+    # Chosen, not multiplied by zero: a NaN before a reset must stay there.
+    high, low = tl.where(growth == RESET, 0.0, high), tl.where(growth == RESET, 0.0, low)
+    first = basis[1] == 0
+    low += tl.where(first, tl.where(growth < 0, sample, 0.0), 0.0)
+    if HOLD is None:
+        b, p, q = _numbers(growth, rule)
+        change, _ = sweep(high + low, b, -_held(p, q, previous, sample), basis)
+        rest = low - (p + q) * change
+    else:
+        change = tl.zeros_like(high)
+        if (growth > 0) | (growth != growth):
+            y = high + low - tl.where(first, previous, 0.0)
+            if HOLD == 1:
+                line, lag = _line(growth, basis)
+                y += (sample - previous) * lag
+                change = (sample - previous) * line
+            change += _rescaled(y, growth, basis, False)
+        rest = low + change
+    high, low = _two_sum(high, rest)
+    return high, low, change
+
+
+@triton.jit
+def adjoint(high, low, growth, basis, rule, HOLD: tl.constexpr):
+    """From the gradient ``high + low`` after a step, that before it; those of its samples, in the lane of index 0;
+    and the `sweep`'s two results.
+    """
+    opened = tl.where(growth < 0, high + low, 0.0)
+    high, low = tl.where(growth == RESET, 0.0, high), tl.where(growth == RESET, 0.0, low)
+    if HOLD is None:
+        b, p, q = _numbers(growth, rule)
+        change, sigma = sweep(high + low, b, 0.0, basis)
+        rest, to_previous, to_sample = low - (p + q) * change, p * sigma, q * sigma
+    else:
+        change, to_sample, sigma = tl.zeros_like(high), tl.zeros_like(high), tl.zeros_like(high)
+        if (growth > 0) | (growth != growth):
+            change = _rescaled(high + low, growth, basis, True)
+            if HOLD == 1:
+                line, lag = _line(growth, basis)
+                to_sample += tl.sum(change * lag + (high + low) * line)
+        rest, to_previous = low + change, -change - to_sample
+    high, low = _two_sum(high, rest)
+    return high, low, to_previous, to_sample + opened, change, sigma
+
+
+@triton.jit
+def drive(growth, previous, sample, rule):
+    """The samples' part in the growth's gradient: ``dp f + dq f' - ds u``."""
+    _, p, q = _numbers(growth, rule)
+    _, dp, dq = _derivatives(growth, rule)
+    return dp * previous + dq * sample - (dp + dq) * _held(p, q, previous, sample)
+
+
+@triton.jit
+def growth_gradient(growth, grad_c, grad_change, grad_sigma, change, driven, rule):
+    """In the lane of index 0, from the adjoint step's values, and the forward step's `change` and `drive`."""
+    _, p, q = _numbers(growth, rule)
+    db, dp, dq = _derivatives(growth, rule)
+    gradient = tl.sum(((p + q) * db * grad_change - (dp + dq) * grad_c) * change) + grad_sigma * driven
+    return tl.where((growth < 0) | (growth == INFINITY), 0.0, gradient)
+
+
+@triton.jit
+def sweep(c, b, sigma, basis):
+    """``e_i (i c_i + B_i sigma_i)``; and in each lane the sigma that leaves it, if none came in."""
+    _, _, degree, root = basis
+    e, nothing = divide(1.0, 1.0 + b * degree), tl.zeros_like(c)
+    maps = 1.0 - b * root * root * e, root * e * c, nothing + 1.0, nothing
+    _, leaving, gain, shift = tl.associative_scan(maps, 0, compose)
+    return e * (degree * c + root * (gain * sigma + shift)), leaving
+
+
+@triton.jit
+def compose(gain, shift, early_gain, early_shift, next_gain, next_shift, next_early_gain, next_early_shift):
+    """Join two runs of maps ``sigma -> gain sigma + shift``; ``early`` is a run without its last map."""
+    return (
+        gain * next_gain,
+        shift * next_gain + next_shift,
+        gain * next_early_gain,
+        shift * next_early_gain + next_early_shift,
+    )
+
+
+@triton.jit
+def divide(numerator, denominator):
+    """Rounded to nearest. In float32, ``/`` may be 2 ulp off, and the scan would multiply that by the order."""
+    if denominator.dtype == tl.float32:
+        return tl.div_rn(numerator + tl.zeros_like(denominator), denominator)
+    else:
+        return numerator / denominator
+
+
+@triton.jit
+def _two_sum(before, rest):
+    after = before + rest
+    moved = after - before
+    return after, (before - (after - moved)) + (rest - moved)
+
+
+@triton.jit
+def _numbers(growth, rule):
+    """``b, p, q``."""
+    left = tl.where((growth < 0) | (growth == INFINITY), 0.0, growth)
+    return _weighted(left, tl.where(growth == INFINITY, 1.0, divide(left, 1.0 + left)), rule)
+
+
+@triton.jit
+def _derivatives(growth, rule):
+    """Those of ``b, p, q`` by the growth."""
+    share = divide(1.0, 1.0 + tl.abs(growth))
+    return _weighted(1.0, share * share, rule)
+
+
+@triton.jit
+def _weighted(left, right, rule):
+    b_l, b_r, p_l, p_r, q_l, q_r = rule
+    return b_l * left + b_r * right, p_l * left + p_r * right, q_l * left + q_r * right
+
+
+@triton.jit
+def _held(p, q, previous, sample):
+    """``u``, which is ``-sigma_1``."""
+    return tl.where(p + q == 0, 0.0, divide(p * previous + q * sample, tl.where(p + q == 0, 1.0, p + q)))
+
+
+@triton.jit
+def _line(growth, basis):
+    """``v`` and ``(e_1 - v) / g``."""
+    _, _, degree, _ = basis
+    line = tl.where(degree == 1, 0.5, (degree == 2).to(tl.float64) * LINE_TILT)
+    return line, tl.where(degree == 1, line, -line) * _inverse(growth)
+
+
+@triton.jit
+def _inverse(growth):
+    """``1 / g``, kept far from overflow."""
+    return 1.0 / tl.where(growth < 1e-100, 1e-100, growth)
+
+
+@triton.jit
+def _rescaled(y, growth, basis, TRANSPOSED: tl.constexpr):
+    """``D y`` or ``D^T y``, a row of ``d`` at a time. Here ``d`` is in Legendre's own scale, which needs no roots."""
+    order, index, degree, root = basis
+    r, e = 1.0 / (1.0 + growth), 1.0 / (1.0 + _inverse(growth))
+    inverse_root = tl.where(index < order, 1.0 / tl.maximum(root, 1.0), 0.0)
+    # Multiplying a series by its variable gives each coefficient these shares of its two neighbours.
+    from_below, from_above = tl.maximum(degree - 1, 0.0) / (2 * degree - 3), degree / (2 * degree + 1)
+    below, above = tl.maximum(index - 1, 0), tl.minimum(index + 1, index.shape[0] - 1)
+    from_above = tl.where(index + 1 < order, from_above, 0.0)
+    scaled = tl.where(index < order, y * (root if TRANSPOSED else inverse_root), 0.0)
+    older, row, total = tl.zeros_like(y), tl.zeros_like(y), tl.zeros_like(y)
+    count = tl.zeros_like(growth)
+    for n in range(1, order.to(tl.int32)):
+        moved = r * row - tl.where(index == n - 1, e, 0.0)
+        mixed = from_below * tl.gather(moved, below, 0) + from_above * tl.gather(moved, above, 0)
+        mixed -= e * tl.where(index == n - 1, row + 1.0, row)
+        count += 1.0
+        older, row = row, mixed + (mixed - older) * (1.0 - 1.0 / count)
+        if TRANSPOSED:
+            total += row * tl.sum(tl.where(index == n, scaled, 0.0))
+        else:
+            total = tl.where(index == n, tl.sum(row * scaled), total)
+    return r * total * (inverse_root if TRANSPOSED else root) - e * y
