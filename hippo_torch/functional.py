@@ -7,9 +7,8 @@ from torch import Tensor
 from hippo_torch._common import checks, exporting
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Values
-from hippo_torch._legs import arguments, onnx
-from hippo_torch._legs import call as stream
-from hippo_torch._time import clock
+from hippo_torch._legs import arguments, call, stock_export
+from hippo_torch._time import call as time
 from hippo_torch.state import LegSState, resume, suspend
 
 if TYPE_CHECKING:
@@ -86,17 +85,17 @@ def legs(
     settings = arguments.settings(order, method, backend)
     x = checks.real_tensor("x", x)
     layout = checks.layout(x, batch_first)
-    timing = clock.read_timing(layout, settings.scheme(), times, lengths, mask, reset)
+    timing = time.read_timing(layout, times, lengths, mask, reset)
     before = resume(state, settings, layout, x, timing)
     if initial_slope is not None:
         if reset is not None:
             raise ValueError("initial_slope is the slope of one stream in each row, and cannot be used with reset")
         slope = arguments.slope(initial_slope, settings.scheme(), layout, x.device, working_dtype(x.dtype))
         before = before._replace(slope=slope.reshape(layout.batch, layout.channels))
-    only_the_end = stream.is_whole(before, timing) and not return_sequences
+    only_the_end = call.is_whole(before, timing) and not return_sequences
     arguments.headroom(settings, x.dtype, layout.length if only_the_end else None)
 
-    run = onnx.run if exporting.stock_only() else stream.run
+    run = stock_export.run if exporting.stock_only() else call.run
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
     c, after = run(settings, layout, samples, before, timing, return_sequences, return_state)
     c = c.reshape(*(x.shape if return_sequences else layout.shape), settings.order)

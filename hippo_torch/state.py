@@ -15,6 +15,7 @@ from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import pytree
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import stamps
+from hippo_torch._time.call import check_derivatives
 from hippo_torch._time.clock import Clock, Timing
 
 __all__ = ["LegSState"]
@@ -41,7 +42,9 @@ class LegSState(State):
     def to(self, *args: Any, **kwargs: Any) -> "LegSState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
         carry = converted(self._carry, "LegSState", *args, **kwargs)
-        return LegSState(self._method, carry, self._clock, None if self._slope is None else self._slope.to(carry))
+        clock = self._clock.in_rows().to(clocks.home(carry.device))
+        clock = clocks.suspended(clock, carry.shape[:-1][:1], carry.device)
+        return LegSState(self._method, carry, clock, None if self._slope is None else self._slope.to(carry))
 
     def _map(self, change: Change) -> "LegSState":
         slope = None if self._slope is None else change(self._slope)
@@ -52,7 +55,7 @@ class LegSState(State):
 
     @classmethod
     def _joined(cls, states: list["LegSState"]) -> "LegSState":
-        clock = clocks.join([state._clock.in_rows() for state in states], [len(state._carry) for state in states])
+        clock = clocks.join([state._clock for state in states], [state._carry.shape[:-1] for state in states])
         slope = None
         if any(state._slope is not None for state in states):
             slope = torch.cat([torch.zeros_like(s._carry[..., 0]) if s._slope is None else s._slope for s in states])
@@ -64,7 +67,7 @@ class LegSState(State):
     _elapsed = property(lambda self: self._clock.elapsed)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Clocks are saved as lists, so that `map_location` leaves them on the host.
+        # Clocks are saved as lists, since `map_location` may name a device that cannot hold them.
         state, clock = self.detach(), self._clock.in_rows()
         return {
             "version": FORMAT_VERSION,
@@ -91,31 +94,31 @@ class LegSState(State):
         if span is not None:
             dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
             span = torch.tensor(span, dtype=dtype, device="cpu").view(-1, 2)
-        self._clock = Clock(saved["seen"], counts, span, elapsed, saved["kind"])
+        clock = Clock(saved["seen"], counts, span, elapsed, saved["kind"])
+        self._clock = clocks.suspended(clock, self._carry.shape[:-1][:1], self._carry.device)
 
 
 def resume(state: Any, settings: Settings, layout: Layout, like: Tensor, timing: Timing) -> Stream:
     """The stream that `state` stands for, if a call with these settings, on samples `like`, can go on with it."""
+    check_derivatives(timing, settings.scheme())
     if state is None:
         return Stream()
     if not isinstance(state, LegSState):
         raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(state).__name__}")
-    carry, clock = state._carry, state._clock.in_rows()
+    carry = state._carry
     if state._method != settings.method:
         raise ValueError(f"state comes from method {state._method!r}, but this call uses {settings.method!r}")
     if carry.shape[-1] != 2 * settings.order + 1:
         raise ValueError(f"state has order {carry.shape[-1] // 2}, but this call uses order {settings.order}")
     carry = checks.carry(carry, layout, like)
-    clocks.check_continues(clock, timing)
-    if clock.counts is not None and torch.compiler.is_exporting():
-        clock = clock._replace(seen=None)  # it would become a constant of the program
+    clock = clocks.resumed(state._clock, timing, layout.batch, like.device, settings.backend)
     return Stream(carry, clock, None if state._slope is None else state._slope.reshape(layout.batch, layout.channels))
 
 
 def suspend(stream: Stream, settings: Settings, layout: Layout) -> LegSState:
     """The way back from `resume`, after a call."""
     assert stream.carry is not None
-    clock = stream.clock.per_row(layout.shape[:1]) if torch.compiler.is_exporting() else stream.clock
+    clock = clocks.suspended(stream.clock, layout.shape[:1], stream.carry.device, settings.backend)
     slope = None if stream.slope is None else stream.slope.reshape(layout.shape)
     return LegSState(settings.method, stream.carry.view(*layout.shape, 2 * settings.order + 1), clock, slope)
 
@@ -128,7 +131,7 @@ _LEAVES = ("_carry", "_count", "_span", "_elapsed", "_slope")
 def _flatten(state: LegSState) -> tuple[list[Any], Any]:
     clock = state._clock
     if isinstance(state._carry, Tensor) and (clock.counts is None or isinstance(clock.counts, Tensor)):
-        clock = clock.per_row(state._carry.shape[:-1][:1])
+        clock = clock.spread(state._carry.shape[:-1][:1])
         if type(clock.counts) is Tensor:  # not a tracer's
             state._clock = clock  # exporters flatten more than once, and know leaves by their identity
     leaves = zip(_LEAVES, (state._carry, clock.counts, clock.span, clock.elapsed, state._slope), strict=True)

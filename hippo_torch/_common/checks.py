@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._common.carry import with_precision, working_dtype
-from hippo_torch._runtime.transfer import to_device
 
 MAX_ORDER = 4096
 
@@ -111,9 +110,11 @@ def positions(points: int | Values) -> Tensor:
 
 
 def rows(value: Rows, batch: int) -> Tensor:
-    """The rows that a state's `select` picks, as indices on the host."""
+    """The rows that a state's `select` picks, as indices: on the host, unless they came as indices on a device."""
     if isinstance(value, tuple):
         raise IndexError("a state is indexed along its batch axis only; pass a list to pick several rows")
+    if isinstance(value, Tensor) and not value.is_cpu and value.dtype == torch.int64 and value.ndim <= 1:
+        return value.reshape(-1)
     index = torch.arange(batch, device="cpu")[value.cpu() if isinstance(value, Tensor) else value]
     if index.ndim > 1:
         raise IndexError(f"rows must be one-dimensional, but select a shape of {tuple(index.shape)}")
@@ -168,23 +169,14 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be a tensor or an array of numbers, but got {value!r:.80}") from error
 
 
-def mask(value: Values, layout: Layout) -> Tensor:
-    """Flags as (batch, length). That they are all 0 or 1 is checked with the clock."""
-    return _flags("mask", value, layout)
-
-
-def reset(value: Values, layout: Layout) -> Tensor:
-    """Likewise."""
-    return _flags("reset", value, layout)
-
-
-def _flags(name: str, value: Values, layout: Layout) -> Tensor:
-    flags = as_tensor(name, value).detach()
-    if flags.is_complex():
-        raise TypeError(f"{name} must be boolean, or hold only 0 and 1, but got {flags.dtype}")
-    if flags.shape != layout.leading():
-        raise ValueError(f"{name} must have shape {layout.leading()} to match x, but got {tuple(flags.shape)}")
-    return flags.unsqueeze(0) if flags.ndim == 1 else layout.swap(flags)
+def flags(name: str, value: Values, layout: Layout, by_channel: bool = False) -> Tensor:
+    """A mask or resets as (batch, length). That they are all 0 or 1 is checked with the clock."""
+    given = as_tensor(name, value).detach()
+    if given.is_complex():
+        raise TypeError(f"{name} must be boolean, or hold only 0 and 1, but got {given.dtype}")
+    if given.shape != layout.leading():
+        raise ValueError(f"{name} must have shape {layout.leading()} to match x, but got {tuple(given.shape)}")
+    return given.unsqueeze(0) if given.ndim == 1 else layout.swap(given)
 
 
 def one_flag(name: str, value: Values | None, batch: tuple[int, ...]) -> Tensor | None:
@@ -204,12 +196,3 @@ def lengths(value: Values, layout: Layout) -> Tensor:
     if counts.ndim > 1 or counts.numel() != batch:
         raise ValueError(f"lengths must have shape ({batch},), one for each sequence, but got {tuple(counts.shape)}")
     return counts.long().reshape(batch)
-
-
-def real_positions(mask: Tensor | None, lengths: Tensor | None, length: int, device: torch.device) -> Tensor | None:
-    """What `mask` and `lengths` have returned, as one mask on `device`; None if neither was given."""
-    real = None if mask is None else to_device(mask.bool(), device)
-    if lengths is None:
-        return real
-    within = torch.arange(length, device=device) < to_device(lengths, device)[:, None]
-    return within if real is None else real & within

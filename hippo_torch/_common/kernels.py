@@ -1,6 +1,7 @@
 """Whether Numba and Triton work here, and going on without one that fails. Each is imported at first use."""
 
 import importlib
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -46,6 +47,10 @@ def numba_works() -> bool:
         except ImportError as error:
             give_up(KernelError("numba", error), HOST)
     return works["numba", HOST]
+
+
+def triton_installed(device: torch.device) -> bool:
+    return device.type == "cuda" and importlib.util.find_spec("triton") is not None  # ROCm is "cuda" too
 
 
 def give_up(error: KernelError, device: torch.device, asked_for: str = "auto") -> None:

@@ -16,6 +16,7 @@ from hippo_torch._legs import backends, quadrature
 from hippo_torch._legs.dense import summed
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.notices import warn
+from hippo_torch._runtime.transfer import to_device
 
 _QUIET_EXPLICIT_ORDER = 8
 
@@ -64,7 +65,7 @@ def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, d
     aligned = zip(reversed(slopes.shape), reversed(shape), strict=False)
     if slopes.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in aligned):
         raise ValueError(f"initial_slope must broadcast to {shape}, one per sequence, but got {tuple(slopes.shape)}")
-    return slopes.to(dtype).to(device, copy=True).expand(shape)
+    return to_device(slopes.to(dtype, copy=True), device).expand(shape)
 
 
 def guard_call(

@@ -1,7 +1,6 @@
 """Loading the backends."""
 
 import functools
-import importlib.util
 from collections.abc import Callable, Hashable
 
 import torch
@@ -31,7 +30,7 @@ def cpu_kernels() -> Backend | None:
 def gpu_kernel(device: torch.device) -> Backend | None:
     """Triton, for a call that did not name it; None where it is absent, or has failed a self-check on `device`."""
     if ("triton", device) not in kernels.works:
-        if not _triton_serves(device):
+        if not kernels.triton_installed(device):
             kernels.works["triton", device] = False
         elif capturing():
             return None  # the self-check must read its result
@@ -66,7 +65,3 @@ def passes(prove: Callable[..., None], device: torch.device, *variant: Hashable)
 
 def _prove_recurrence(device: torch.device, order: int, hold: int | None, dtype: torch.dtype) -> None:
     self_check.prove(load("triton"), device, order, hold, dtype)
-
-
-def _triton_serves(device: torch.device) -> bool:
-    return device.type == "cuda" and importlib.util.find_spec("triton") is not None  # ROCm is "cuda" too

@@ -13,9 +13,9 @@ from hippo_torch._legs import slope as slopes
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
-from hippo_torch._time import clock as clocks
-from hippo_torch._time import padding as holes
-from hippo_torch._time.clock import Clock, Timing
+from hippo_torch._time import call as time
+from hippo_torch._time import padding
+from hippo_torch._time.clock import Clock, Ticks, Timing, home
 
 
 class Stream(NamedTuple):
@@ -25,28 +25,22 @@ class Stream(NamedTuple):
     clock: Clock = Clock()
     slope: Tensor | None = None  # (batch, channels): an `initial_slope` that may still await step 0
 
-    def to(self, device: torch.device) -> "Stream":
-        """From the host to `device`."""
-        carry, slope = (None if part is None else transfer.to_device(part, device) for part in (self.carry, self.slope))
-        return Stream(carry, self.clock, slope)
-
 
 def run(
     settings: Settings, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
 ) -> tuple[Tensor, Stream]:
     """The coefficients for `x`, which has the three axes of `layout`; and, if `keep`, the stream after it."""
-    settings = settings._replace(time_first=layout.time_first)
+    settings = settings._replace(seen=None if timing.uneven() else stream.clock.seen, time_first=layout.time_first)
     eager = not is_traced() and is_plain_tensor(x)
-    if eager and not x.is_cpu and on_host(settings, x, stream.clock, timing, "all" if all_states else "last"):
+    if eager and not x.is_cpu and routing.route(settings, x, "all" if all_states else "last", timing.padded()).on_host:
         return _run_on_host(settings, layout, x, stream, timing, all_states, keep)
     if eager and not (all_states or keep) and is_whole(stream, timing):
         last = compute.bare_product(x, settings)
         if last is not None:
             return last, stream
 
-    carry, slope = stream.carry, stream.slope
-    ticks = clocks.advance(stream.clock, timing, layout.length, settings.scheme(), settings.order)
-    samples = x if ticks.source is None else layout.swap(holes.fill(layout.swap(x), carry, ticks.source))
+    carry, slope, ticks = stream.carry, stream.slope, tick(settings, stream, timing, layout.length, x.device)
+    samples = x if ticks.source is None else layout.swap(padding.fill(layout.swap(x), carry, ticks.source))
     if slope is not None:
         term = slopes.term(slope.to(working_dtype(x.dtype)), settings.scheme(), settings.order, ticks, layout.length)
         carry, slope = slopes.add_to_carry(carry, term), slopes.still_pending(slope, ticks)
@@ -58,15 +52,15 @@ def run(
     return c, Stream(carry, ticks.after, slope)
 
 
+def tick(settings: Settings, stream: Stream, timing: Timing, length: int, device: torch.device) -> Ticks:
+    """Move the clock of `stream` on, for samples on `device`."""
+    long = time.long_growth(settings.scheme(), settings.order)
+    return time.advance(stream.clock, timing, length, home(device, settings.backend), long, stream.slope is not None)
+
+
 def is_whole(stream: Stream, timing: Timing) -> bool:
     """Whether the call is one evenly spaced stream from its start, with nothing else to it."""
-    return stream.carry is None and stream.slope is None and not (timing.holes() or timing.uneven())
-
-
-def on_host(settings: Settings, x: Tensor, clock: Clock, timing: Timing, wanted: routing.Wanted) -> bool:
-    """Whether the call's route leads through the CPU."""
-    settings = settings._replace(seen=None if timing.uneven() else clock.seen)
-    return routing.route(settings, x, wanted, timing.holes()).on_host
+    return stream.carry is None and stream.slope is None and not (timing.padded() or timing.uneven())
 
 
 def _run_on_host(
@@ -74,6 +68,8 @@ def _run_on_host(
 ) -> tuple[Tensor, Stream]:
     # The operators would each fetch their own input. From here it takes one copy, and only what is wanted goes back.
     samples, carry, slope, *tensors = transfer.to_host(x, stream.carry, stream.slope, *timing.tensors())
-    timing = timing.with_tensors(tensors)
-    c, after = run(settings, layout, samples, Stream(carry, stream.clock, slope), timing, all_states, keep)
-    return transfer.to_device(c, x.device), after.to(x.device) if keep else stream
+    before = Stream(carry, stream.clock.to(samples.device), slope)
+    c, after = run(settings, layout, samples, before, timing.with_tensors(tensors), all_states, keep)
+    if keep:
+        carry, slope = transfer.upload(x.device, after.carry, after.slope)
+    return transfer.to_device(c, x.device), Stream(carry, after.clock, slope) if keep else stream

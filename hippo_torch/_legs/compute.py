@@ -5,9 +5,6 @@ there are none. With `time_first`, the first two axes of both change places. If 
 call is routed again without it.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
@@ -33,7 +30,7 @@ def forward(
         return x.new_empty(shape), _given(carry, x, settings).clone()
     path, plan = _route(settings, x, growth, "all" if all_states else "last", carried=carry is not None)
     if path.on_host:
-        return _on_host(forward, (x, carry, growth), settings, all_states, first_row)
+        return transfer.through_host(forward, x, carry, growth, settings, all_states, first_row)
     result = buffers.empty(shape, x)
     samples, states = settings.swap(x), _states(result, settings)
     try:
@@ -56,7 +53,7 @@ def adjoint(
         return first.new_empty(grad_states.shape[:3]), first
     path, plan = _route(settings, grad_states, growth, "all" if grad_states.shape[3] else "last", carried=carry_wanted)
     if path.on_host:
-        return _on_host(adjoint, (grad_states, grad_carry, growth), settings, carry_wanted)
+        return transfer.through_host(adjoint, grad_states, grad_carry, growth, settings, carry_wanted)
     grad_carry = _given(grad_carry, grad_states, settings)
     grad_x = buffers.empty(grad_states.shape[:3], grad_carry)
     try:
@@ -119,11 +116,6 @@ def _route(
     if growth is not None:
         growth = growth.detach() if path.on_host or path.backend.name == "triton" else growth.detach().cpu()
     return path, settings.plan(signal.shape[1 - settings.time_first], growth, carried, path.sweep)
-
-
-def _on_host(function: Callable[..., Results], tensors: Sequence[Any], *rest: Any) -> Results:
-    results = function(*transfer.to_host(*tensors), *rest)
-    return tuple(transfer.to_device(result, tensors[0].device) for result in results)
 
 
 def _given(carry: Tensor | None, signal: Tensor, settings: Settings) -> Tensor:

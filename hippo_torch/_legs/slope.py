@@ -18,7 +18,7 @@ from hippo_torch._time.clock import Clock, Ticks
 
 def term(slope: Tensor, scheme: Scheme, order: int, ticks: Ticks, length: int) -> Tensor:
     """The term for `slope` (batch, channels), as (batch, channels, order); zero unless step 0 is in this call."""
-    first_step = _even_step_0(ticks, length).sum(1) if ticks.first_step is None else ticks.first_step
+    first_step = _even_step_0(ticks, length, slope).sum(1) if ticks.first_step is None else ticks.first_step
     duration = first_step * (scheme.slope_weight / stamps.slope_unit(ticks.after.kind))
     rise = slope * to_device(duration.to(slope.dtype), slope.device).unsqueeze(1)
     return pad(torch.stack([rise * entry for entry in legendre.LINE_STATE], -1), (0, order))[..., :order]
@@ -31,22 +31,22 @@ def add_to_carry(carry: Tensor | None, term: Tensor) -> Tensor:
 
 def remove_early(states: Tensor, term: Tensor, ticks: Ticks) -> Tensor:
     """`states` (batch, length, channels, order) without the term where they come before step 0."""
-    step_0 = _even_step_0(ticks, states.shape[1]) if ticks.growth is None else ticks.growth.isinf()
+    step_0 = _even_step_0(ticks, states.shape[1], term) if ticks.growth is None else ticks.growth.isinf()
     early = to_device(step_0.cumsum(1) == 0, states.device)
     return (states - early[..., None, None] * term.unsqueeze(1)).to(states.dtype)
 
 
 def still_pending(slope: Tensor, ticks: Ticks) -> Tensor | None:
     """`slope` (batch, channels) for the next call, or None if every row is known to be past step 0."""
-    if is_traced() or not _past_step_0(ticks.after):
+    if is_traced() or ticks.after.device().type != "cpu" or not _past_step_0(ticks.after):
         if ticks.growth is None:
             return slope
         return torch.where(to_device((ticks.growth == RESET).any(1, keepdim=True), slope.device), 0, slope)
     return None
 
 
-def _even_step_0(ticks: Ticks, length: int) -> Tensor:
-    return (torch.arange(length, device="cpu") + (ticks.seen or 0) == 1).double().unsqueeze(0)
+def _even_step_0(ticks: Ticks, length: int, like: Tensor) -> Tensor:
+    return (torch.arange(length, device=like.device) + (ticks.seen or 0) == 1).to(like.dtype).unsqueeze(0)
 
 
 def _past_step_0(clock: Clock) -> bool:

@@ -21,10 +21,9 @@ from hippo_torch._legs import routing
 from hippo_torch._legs.interface import Settings, Stepper
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
-from hippo_torch._time import clock as clocks
-from hippo_torch._time import host as ticking
-from hippo_torch._time import stamps
-from hippo_torch._time.clock import Clock
+from hippo_torch._time import call as time_call
+from hippo_torch._time import host, stamps
+from hippo_torch._time.clock import Clock, check_continues
 
 Ticked = tuple[Array, Clock]  # the step's growth, and the clock after it
 
@@ -91,7 +90,7 @@ def _tick_plainly(clock: Clock, time: Any, reset: Any, x: Tensor, kernel: _Kerne
         if span.dtype != (np.float64 if epsilon else np.int64):
             return None
     flags, counts = None if reset is None else transfer.array(reset), clock.counts.numpy(force=True)
-    found = ticking.one_sample(stamp, flags, counts, span, epsilon, kernel.long_growth or np.inf)
+    found = host.one_sample(stamp, flags, counts, span, epsilon, kernel.long_growth or np.inf)
     if found is None:
         return None
     return found[0], Clock(None, found[1], None if time is None else found[2], None, clock.kind)
@@ -111,12 +110,14 @@ def _number(time: Any, x: Tensor) -> NDArray[Any] | None:
 def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> Ticked | None:
     """Any step; None at the start of an even stream, or if the growth needs a gradient."""
     scheme, batch, clock = kernel.settings.scheme(), kernel.layout.shape[:1], clock.in_rows()
+    if clock.by_channel():
+        return None
     times, flags = stamps.read_one(time, batch), checks.one_flag("reset", reset, batch)
-    timing = clocks.read_timing(kernel.layout, scheme, times, None, None, flags)
-    clocks.check_continues(clock, timing)
+    timing = time_call.read_timing(kernel.layout, times, None, None, flags)
+    time_call.check_derivatives(timing, scheme)
     if torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in timing.tensors()):
         return None
-    ticks = clocks.advance(clock, timing, 1, scheme, kernel.settings.order)
+    ticks = time_call.advance(check_continues(clock, timing), timing, 1, HOST, kernel.long_growth)
     if ticks.growth is None or ticks.growth.requires_grad:
         return None
     return ticks.growth.numpy()[:, 0], ticks.after
@@ -139,7 +140,7 @@ def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: to
     except KernelError as error:
         kernels.give_up(error, HOST)
         return None
-    return _Kernel(stepper, settings, layout, like_c, clocks.long_growth(settings.scheme(), order))
+    return _Kernel(stepper, settings, layout, like_c, time_call.long_growth(settings.scheme(), order))
 
 
 def _forward(x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> tuple[Tensor, Tensor, bool]:

@@ -9,8 +9,7 @@ from torch import Tensor
 from hippo_torch._common import checks, legendre
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.schemes import even_growth
-from hippo_torch._legs import arguments, quadrature, routing
-from hippo_torch._legs import call as stream
+from hippo_torch._legs import arguments, call, quadrature, routing
 from hippo_torch._legs.dense import chunked, summed
 from hippo_torch._legs.transitions import rounded, span_tables
 from hippo_torch._runtime import cache
@@ -77,7 +76,7 @@ def precompute(
             )
     # Running once builds exactly what later calls will look for.
     x = torch.zeros(1 if sequences else batch, length, 1, dtype=dtype, device=place)
-    stream.run(settings, checks.layout(x, True), x, stream.Stream(), EVEN, sequences, keep=False)
+    call.run(settings, checks.layout(x, True), x, call.Stream(), EVEN, sequences, keep=False)
 
 
 def resolve(device: Device) -> torch.device:

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from hippo_torch._common.schemes import RESET
 from hippo_torch._legs.interface import Plan
 
 
@@ -14,10 +13,15 @@ class Loop(NamedTuple):
 
     plan: Plan
     batch: int
-    holes: NDArray[np.bool_] | None  # (1 or batch, length)
-    resets: NDArray[np.bool_] | None  # likewise
+    real: Tensor | None  # (1 or batch, length), beside the growth
     write: Tensor  # (channels, size): the weights that meet the hidden state
     read: Tensor  # (2 size, channels * order): those that meet the coefficients
+
+    def padding(self) -> Tensor | None:
+        return None if self.real is None else ~self.real
+
+    def resets(self) -> Tensor | None:
+        return None if self.plan.irregular is None else self.plan.irregular == RESET
 
 
 class Stretch(NamedTuple):

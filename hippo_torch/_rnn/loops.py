@@ -1,9 +1,7 @@
 """The steps of a `LegSCell` inside the `rnn` operator: by a backend's own loop, or else by torch around its steps."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +18,7 @@ def choose(loop: Loop, settings: Settings, backwards: bool) -> Cell:
     """The fastest way through `loop`, in one direction."""
     like, channels = loop.write, len(loop.write)
     path = routing.route(settings, like.unsqueeze(0), "steps")
-    if path.on_host or path.backend.stepper is None:
+    if path.backend.stepper is None:
         return _ByTorch(loop, _ByCalls(settings), backwards)
     try:
         if path.backend.name == "numba":
@@ -39,7 +37,7 @@ class _ByTorch:
     def __init__(self, loop: Loop, stepper: Stepper, backwards: bool) -> None:
         self.stepper, self.clocks = stepper, stepper.clocks(loop.plan)
         self.write, self.read = ((weight if backwards else weight.T).contiguous() for weight in (loop.write, loop.read))
-        self.holes, self.resets = (_by_step(flags, loop.write.device) for flags in (loop.holes, loop.resets))
+        self.holes, self.resets = (_by_step(flags, loop.write.device) for flags in (loop.padding(), loop.resets()))
 
     def forward(self, stretch: Stretch, written: Tensor, carry: Tensor) -> bool:
         hidden, previous, finite = stretch.hiddens[0], Carry.of(carry).last, True
@@ -81,17 +79,19 @@ class _ByTorch:
                 grad_h.masked_fill_(self.resets[k], 0)
 
 
-def in_time(flags: Any, device: torch.device) -> Tensor | None:
-    """Flags (1 or batch, length) as (length, rows, 1) on `device`; None if none is set."""
-    if flags is None or not flags.any():
+def in_time(flags: Tensor | None, device: torch.device) -> Tensor | None:
+    """Flags (1 or batch, length) as (length, rows, 1) on `device`; None if the host can see that none is set."""
+    if flags is None or (flags.is_cpu and not flags.any()):
         return None
-    return transfer.to_device(torch.from_numpy(flags.T.copy()), device).unsqueeze(2)
+    return transfer.to_device(flags.T, device).unsqueeze(2)
 
 
-def _by_step(flags: Any, device: torch.device) -> dict[int, Tensor]:
-    """The same, for only the steps that have any."""
+def _by_step(flags: Tensor | None, device: torch.device) -> dict[int, Tensor]:
+    """The same, for only the steps that may have any."""
     steps = in_time(flags, device)
-    return {} if steps is None else {k: steps[k] for k in np.flatnonzero(flags.any(0)).tolist()}
+    if flags is None or steps is None:
+        return {}
+    return {k: steps[k] for k in (flags.any(0).nonzero().flatten().tolist() if flags.is_cpu else range(len(steps)))}
 
 
 class _ByCalls:

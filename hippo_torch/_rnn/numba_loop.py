@@ -33,8 +33,8 @@ class Cell:
     def __init__(self, loop: Loop, backwards: bool) -> None:
         self.loop, self.growth = loop, np.ascontiguousarray(loop.plan.growth().T)
         self.holes = np.zeros((loop.plan.length, loop.batch), bool)
-        if loop.holes is not None:
-            self.holes[:] = loop.holes.T
+        if loop.real is not None:
+            self.holes[:] = ~array(loop.real).T
         self.panels = [_in_panels(weight if backwards else weight.T) for weight in (loop.write, loop.read)]
         step = self._step(loop.batch)
         signature = (_ADJOINT if backwards else _FORWARD).format(step.real, step.work_type, step.constant_types)

@@ -26,11 +26,11 @@ from hippo_torch._common.operators import define, exactly
 from hippo_torch._common.schemes import RESET
 from hippo_torch._legs import arguments as legs_arguments
 from hippo_torch._legs import operator as recurrence
-from hippo_torch._legs import overflow
+from hippo_torch._legs import overflow, routing
 from hippo_torch._legs.interface import Settings
 from hippo_torch._rnn import loops as cells
 from hippo_torch._rnn.interface import Gradients, Loop, Stretch
-from hippo_torch._runtime import buffers
+from hippo_torch._runtime import buffers, transfer
 
 _STRETCH_ON_CPU = 1 << 21  # gate values at a time
 _STRETCH_ON_DEVICE = 1 << 24
@@ -45,7 +45,7 @@ def run(
     real: Tensor | None,
     settings: Settings,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The outputs, the last hidden state and the last carry. `real` is (batch, length), on the host."""
+    """The outputs, the last hidden state and the last carry. `real` is (batch, length), beside the growth."""
     tensors = x, *weights, hidden, carry
     # A traced program may be trained later, whatever the mode now.
     keep = torch.compiler.is_exporting() or (
@@ -101,11 +101,12 @@ class _Call(NamedTuple):
         return torch.cat([self.split(weight)[0].T, last.unsqueeze(0)])
 
     def loop(self) -> Loop:
-        holes = None if self.real is None else ~self.real.numpy(force=True)
-        plan = self.settings.plan(len(self.x), self.growth, carried=True)
-        resets = None if plan.irregular is None else plan.growth() == RESET
+        plan = self.settings.plan(len(self.x), None if self.growth is None else self.growth.detach(), carried=True)
         (_, write), (_, read) = self.split(self.weights.write), self.split(self.weights.read)
-        return Loop(plan, len(self.hidden), holes, resets, write, read)
+        return Loop(plan, len(self.hidden), self.real, write, read)
+
+    def on_host(self) -> bool:
+        return routing.route(self.settings, self.x, "steps").on_host
 
 
 def _in_time(tensor: Tensor, settings: Settings) -> Tensor:
@@ -118,7 +119,7 @@ def _definition(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     outputs = []
     for k, sample in enumerate(x):
         step = None if growth is None else growth[:, k : k + 1]
-        present = torch.ones((), dtype=torch.bool, device="cpu") if real is None else real[:, k : k + 1].to(x.device)
+        present = torch.ones((), dtype=torch.bool, device=x.device) if real is None else real[:, k : k + 1].to(x.device)
         hidden = hidden if step is None else torch.where((step == RESET).to(x.device), 0, hidden)
         written = linear(torch.cat([sample, hidden], 1), weights.write, weights.write_bias)
         written = torch.where(present, written, Carry.of(carry).last).unsqueeze(1)
@@ -154,10 +155,12 @@ def _checked(guard: Guard, arguments: Sequence[Any]) -> _Call:
 
 def _compute(*arguments: Any) -> tuple[Tensor, ...]:
     call = _checked(Guard("rnn", arguments[0].device), arguments)
+    if call.on_host():
+        return transfer.through_host(_compute, *arguments)
     x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
     write_x = call.from_samples(weights.write, weights.write_bias)
     read_x = call.from_samples(weights.read, weights.read_bias)
-    cell, holes = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.holes, x.device)
+    cell, holes = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.padding(), x.device)
     output = buffers.empty((*arguments[0].shape[:2], size), x)
     record = [buffers.empty(shape, x) for shape in _record_shapes(call, len(x if call.keep else stretches[0]))]
     hidden, carry = call.hidden, call.carry.clone(memory_format=torch.contiguous_format)
@@ -202,9 +205,11 @@ def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
     shapes = *_result_shapes(call), *_record_shapes(call, len(call.x))
     for name, tensor, shape in zip(names, (grad_output, grad_hidden, grad_carry, *record), shapes, strict=True):
         guard.tensor(name, tensor, shape, call.x.dtype)
+    if call.on_host():
+        return transfer.through_host(_compute_adjoint, *arguments)
     x, weights, settings, loop = call.x, call.weights, call.settings, call.loop()
     write_x, read_x = call.split(weights.write)[0], call.split(weights.read)[0]
-    cell, resets = cells.choose(loop, settings, backwards=True), cells.in_time(loop.resets, x.device)
+    cell, resets = cells.choose(loop, settings, backwards=True), cells.in_time(loop.resets(), x.device)
     record = [part.contiguous() for part in record]  # a hook on saved tensors may have changed their strides
     results = [result.zero_() for result in _fake_adjoint(*arguments)]
     grad_x, grad_write, grad_write_bias, grad_read, grad_read_bias, grad_h, grad_first = results

@@ -1,14 +1,18 @@
 """Moving numbers between a device, the host and NumPy."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.dlpack import to_dlpack
 
 from hippo_torch._runtime.torch_private import is_traced
+
+QUEUES_COPIES = {"cuda"}  # the kinds of device that can safely be sent a tensor without waiting
 
 
 def array(tensor: Tensor) -> NDArray[Any]:
@@ -21,6 +25,7 @@ def to_host(*tensors: Tensor | None) -> list[Any]:
     remote = {place: tensor for place, tensor in enumerate(tensors) if tensor is not None and not tensor.is_cpu}
     if not remote:
         return list(tensors)
+    refuse_capture("a call that runs on the host")
     if len(remote) > 1 and not is_traced() and len({tensor.device for tensor in remote.values()}) == 1:
         copies = _OneCopy.apply(*remote.values())
     else:
@@ -30,15 +35,51 @@ def to_host(*tensors: Tensor | None) -> list[Any]:
 
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor` on `device`. CUDA stages a copy from pageable memory at once, so that need not wait for the stream."""
-    if device.type != "cuda" or not tensor.is_cpu or is_traced():
+    """`tensor` on `device`. From the host, that does not wait for the device where it need not."""
+    if device.type not in QUEUES_COPIES or not tensor.is_cpu or is_traced():
         return tensor.to(device)
-    return tensor.to(device, non_blocking=not (tensor.is_pinned() or capturing()))
+    refuse_capture("an argument on the host")
+    return _staged(tensor, device).to(device, non_blocking=True)
+
+
+def upload(device: torch.device, *tensors: Tensor | None) -> list[Any]:
+    """`tensors` on `device`, with one copy for all on the host that need no gradient."""
+    local = {place: t for place, t in enumerate(tensors) if t is not None and t.is_cpu and not t.requires_grad}
+    sent: dict[int, Tensor] = {}
+    if len(local) > 1 and not is_traced():
+        raw = [_flat(tensor).view(torch.uint8) for tensor in local.values()]
+        aligned = [pad(part, (0, -len(part) % 16)) for part in raw]
+        parts = to_device(torch.cat(aligned), device).split([len(part) for part in aligned])
+        for (place, tensor), part in zip(local.items(), parts, strict=True):
+            sent[place] = part[: tensor.nbytes].view(tensor.dtype).view(tensor.shape)
+    return [
+        sent[place] if place in sent else t if t is None else to_device(t, device) for place, t in enumerate(tensors)
+    ]
+
+
+def through_host(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> tuple[Tensor, ...]:
+    """`function` on the CPU, with its results sent to the device of its first argument."""
+    fetched = iter(to_host(*(given for given in arguments if isinstance(given, Tensor))))
+    results = function(*(next(fetched) if isinstance(given, Tensor) else given for given in arguments))
+    return tuple(to_device(result, arguments[0].device) for result in results)
+
+
+def refuse_capture(what: str) -> None:
+    if not torch.compiler.is_compiling() and capturing():
+        raise RuntimeError(
+            f"a CUDA graph cannot capture {what}, which every replay would leave as it is now; keep the state and "
+            "all arguments on the GPU, use Triton, and make the call once before the capture"
+        )
 
 
 def capturing() -> bool:
     """Whether a CUDA graph is recording the current stream, in place of running it."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def _staged(tensor: Tensor, device: torch.device) -> Tensor:
+    """A copy in pinned memory that is ours alone: the caller may overwrite its own before the device has read it."""
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu", pin_memory=device.type == "cuda").copy_(tensor)
 
 
 class _Lent:

@@ -1,4 +1,4 @@
-"""The checks on a clock that depend on its numbers, and what they tell the user."""
+"""The checks on a clock that depend on its numbers, and what they tell the user. Only the host can make them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.notices import warn
-from hippo_torch._time import loops as clock
+from hippo_torch._time import loops
 
 _FOR_OTHER_VALUES = {
     "mask": "for packed documents pass reset (see 'Resets' in docs/usage.md); for an additive mask pass mask == 0",
@@ -59,29 +59,29 @@ def check_mixable(stamps: Sequence[Tensor]) -> None:
 def report(
     found: NDArray[np.int64], times: NDArray[Any], span: NDArray[Any], dtype: torch.dtype, where: str, dated: bool
 ) -> None:
-    """Raise or warn for what `clock.advance` has found."""
+    """Raise or warn for what `loops.advance` has found."""
     places = {finding: (row, step) for finding, (row, step) in enumerate(found.tolist()) if row >= 0}
     names = {finding: "times" + where.format(row=row, step=step) for finding, (row, step) in places.items()}
     unit = " ns" if dated else ""
-    if clock.NOT_FINITE in places:
-        value = "NaT" if dated else times[places[clock.NOT_FINITE]]
+    if loops.NOT_FINITE in places:
+        value = "NaT" if dated else times[places[loops.NOT_FINITE]]
         raise ValueError(
-            f"times must be finite, but {names[clock.NOT_FINITE]} = {value}; mask out samples that have no time"
+            f"times must be finite, but {names[loops.NOT_FINITE]} = {value}; mask out samples that have no time"
         )
-    if clock.DECREASING in places:
-        row, step = places[clock.DECREASING]
+    if loops.DECREASING in places:
+        row, step = places[loops.DECREASING]
         raise ValueError(
-            f"times must not decrease, but {names[clock.DECREASING]} = {times[row, step]}{unit} follows "
+            f"times must not decrease, but {names[loops.DECREASING]} = {times[row, step]}{unit} follows "
             f"{span[row, 1]}{unit}; sort each sequence by time"
         )
     # The warnings quote no values, so that Python shows each once.
-    if clock.COARSE in places:
+    if loops.COARSE in places:
         warn(
-            f"times in {dtype} are too coarse for their spacing up to {names[clock.COARSE]}, so samples share stamps "
+            f"times in {dtype} are too coarse for their spacing up to {names[loops.COARSE]}, so samples share stamps "
             "and are lost; make them in float64 or int64, or count them from the first"
         )
-    if clock.LONG_STEP in places:
+    if loops.LONG_STEP in places:
         warn(
-            f"a long step ends at {names[clock.LONG_STEP]}, after which this method may be far from the exact "
+            f"a long step ends at {names[loops.LONG_STEP]}, after which this method may be far from the exact "
             "projection; use method='foh', which is exact at any spacing"
         )

@@ -1,73 +1,118 @@
-"""Where the streams of a batch stand in time, and how a call moves them on."""
+"""The clock's three types. A call's `Timing` moves the `Clock` of its streams on, and that gives `Ticks`.
 
-from collections.abc import Sequence
+A clock lives beside its coefficients where Triton runs, and elsewhere on the host.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hippo_torch._common import checks
-from hippo_torch._common.checks import Layout, Values
-from hippo_torch._common.schemes import Scheme
-from hippo_torch._runtime.torch_private import has_tangent, is_plain_tensor
-from hippo_torch._time import checks as findings
-from hippo_torch._time import operator as timeline
-from hippo_torch._time import stamps
+from hippo_torch._common import kernels
+from hippo_torch._common.kernels import HOST
+from hippo_torch._runtime import transfer
+from hippo_torch._runtime.torch_private import constant_when_compiled, is_plain_tensor
+from hippo_torch._time.checks import check_mixable
 from hippo_torch._time.loops import PENDING
 
-# A four-number step may be 10% off once its growth times the order passes this: see docs/methods.md.
-_LONG_GROWTH_BY_ORDER = 1.5
+
+# None of these has properties: torch 2.9 cannot trace those of a named tuple.
+class Timing(NamedTuple):
+    """The arguments of a call that concern time, each as (1 or batch, length) unless it says otherwise.
+
+    A layer may also pass one to its memory as `times`, to add `rates`.
+    """
+
+    times: Tensor | None = None
+    mask: Tensor | None = None
+    lengths: Tensor | None = None  # (batch,)
+    reset: Tensor | None = None
+    rates: Tensor | None = None  # a factor on the duration of the step to each sample
+    spoiled: Tensor | None = None  # (batch, 1): the rows with a bad flag or length that no error could name
+    kind: str = ""  # of the times, if there are any
+    where: str = ""  # formats a `row` and a `step` as the user would index the times
+
+    def padded(self) -> bool:
+        return self.mask is not None or self.lengths is not None
+
+    def uneven(self) -> bool:
+        """Whether the real samples may be other than one evenly spaced stream."""
+        return self.times is not None or self.reset is not None or self.rates is not None
+
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self.times, self.mask, self.lengths, self.reset, self.rates, self.spoiled
+
+    def with_tensors(self, tensors: Sequence[Tensor | None]) -> "Timing":
+        times, mask, lengths, reset, rates, spoiled = tensors
+        return Timing(times, mask, lengths, reset, rates, spoiled, self.kind, self.where)
 
 
 class Clock(NamedTuple):
-    """Each tensor is on the host, with one row for all streams or one for each."""
+    """Where streams stand. Each tensor has one row for all of them, or one for each."""
 
-    seen: int | None = 0  # the samples so far, while all streams are evenly spaced and in step; else None
+    seen: int | None = 0  # on the host, the samples so far, while all streams are evenly spaced and in step
     counts: Tensor | None = None  # the samples so far, or `PENDING`; float64, since `torch.func` refuses integers
-    span: Tensor | None = None  # with stamps: the first and the latest
+    span: Tensor | None = None  # with times: the first and the latest, on a last axis
     elapsed: Tensor | None = None  # with rates: the time that they have made of the steps so far
-    kind: str = ""  # of the stamps, if there are any
+    kind: str = ""
 
-    def counted(self) -> Tensor:
-        """`counts`, even if only `seen` is known."""
+    def counted(self, device: torch.device = HOST) -> Tensor:
+        """`counts`; made on `device` if only `seen` is known."""
         if self.counts is not None:
             return self.counts
-        return torch.full((1,), self.seen or 0, dtype=torch.float64, device="cpu")
+        return torch.full((1,), self.seen or 0, dtype=torch.float64, device=device)
+
+    def device(self) -> torch.device:
+        return HOST if self.counts is None else self.counts.device
 
     def pending(self) -> Tensor | None:
         """The rows whose reset awaits a real sample, if there can be any."""
         return None if self.counts is None else self.in_rows().counted() == PENDING
 
-    def per_row(self, batch: Sequence[int]) -> "Clock":
-        """The same clock, with `batch` as the leading shape of each tensor: (rows,), or () for a single signal."""
+    def by_channel(self) -> bool:
+        """Whether each channel has a clock of its own, as after a mask of the whole shape of `x`."""
+        return self.seen is None and self.counts is not None and self.counts.ndim > 1
 
-        def spread(tensor: Any, *rest: int) -> Any:
-            if tensor is None or (tensor.shape[0] == batch[0] if batch else tensor.ndim == len(rest)):
-                return tensor
-            return (tensor if batch else tensor[0]).expand((*batch, *rest)).clone(memory_format=torch.contiguous_format)
-
-        return Clock(self.seen, spread(self.counted()), spread(self.span, 2), spread(self.elapsed), self.kind)
-
-    def in_rows(self) -> "Clock":
-        """The way back from `per_row`, to tensors with one axis of rows."""
-        if self.counts is None or self.counts.ndim == 1:
-            return self
-        if self.counts.ndim == 0:
-            return self.map(lambda tensor: tensor.unsqueeze(0))
-        if self.seen is None:
-            raise ValueError("this state has left vmap with a clock for each channel; use it under vmap again")
-        return Clock(self.seen)
-
-    def map(self, change: Any) -> "Clock":
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Clock":
         tensors = self.counts, self.span, self.elapsed
         counts, span, elapsed = (None if tensor is None else change(tensor) for tensor in tensors)
         return Clock(self.seen, counts, span, elapsed, self.kind)
 
-    def simplified(self) -> "Clock":
-        """The same clock, with `seen` set if its streams turn out to be evenly spaced and in step."""
-        if self.kind or self.elapsed is not None or self.counts is None:
+    def to(self, device: torch.device) -> "Clock":
+        """On a device there is no `seen`: a CUDA graph would replay it as a constant."""
+        if device == self.device():
             return self
-        if torch.compiler.is_compiling() or not is_plain_tensor(self.counts):
+        tensors = self.counted(device), self.span, self.elapsed
+        counts, span, elapsed = transfer.to_host(*tensors) if device == HOST else transfer.upload(device, *tensors)
+        return Clock(None, counts, span, elapsed, self.kind).simplified()
+
+    def spread(self, shape: Sequence[int]) -> "Clock":
+        """The same clock with an entry for each of (batch,) or (batch, *channels); or for (), a single signal."""
+        counts = self.counted()
+        rank = counts.ndim
+
+        def widened(tensor: Tensor) -> Tensor:
+            rest = tensor.shape[rank:]
+            leading = (*tensor.shape[:rank], *[1] * (len(shape) - rank)) if shape else ()
+            return (
+                tensor.reshape((*leading, *rest)).expand((*shape, *rest)).clone(memory_format=torch.contiguous_format)
+            )
+
+        whole = Clock(self.seen, counts, self.span, self.elapsed, self.kind)
+        return whole if counts.shape[: max(1, len(shape))] == tuple(shape) else whole.map(widened)
+
+    def in_rows(self) -> "Clock":
+        """The way back from `spread`, where that needs no more than one axis of rows."""
+        if self.counts is None or self.counts.ndim == 1 or self.by_channel():
+            return self
+        return self.map(lambda tensor: tensor.unsqueeze(0)) if self.counts.ndim == 0 else Clock(self.seen)
+
+    def simplified(self) -> "Clock":
+        """The same clock, with `seen` set if it is on the host, and its streams are evenly spaced and in step."""
+        if self.kind or self.elapsed is not None or self.counts is None or torch.compiler.is_compiling():
+            return self
+        if not is_plain_tensor(self.counts) or not self.counts.is_cpu:
             return self
         flat = self.counts.flatten()
         if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
@@ -75,152 +120,98 @@ class Clock(NamedTuple):
         counts = set(flat.tolist())
         return self._replace(seen=int(counts.pop())) if len(counts) == 1 and min(counts) >= 0 else self
 
-
-class Timing(NamedTuple):
-    """The arguments of a call that concern time, checked, each as (1 or batch, length) or (batch,)."""
-
-    times: Tensor | None = None
-    mask: Tensor | None = None
-    lengths: Tensor | None = None
-    reset: Tensor | None = None
-    rates: Tensor | None = None
-    kind: str = ""
-    where: str = ""  # how the user indexes `times`
-
-    # No properties: torch 2.9 cannot trace those of a named tuple.
-    def holes(self) -> bool:
-        return self.mask is not None or self.lengths is not None
-
-    def uneven(self) -> bool:
-        """Whether the real samples may be other than one evenly spaced stream."""
-        return self.times is not None or self.reset is not None or self.rates is not None
-
-    def tensors(self) -> tuple[Tensor | None, Tensor | None, Tensor | None, Tensor | None, Tensor | None]:
-        return self.times, self.mask, self.lengths, self.reset, self.rates
-
-    def with_tensors(self, tensors: Sequence[Tensor | None]) -> "Timing":
-        times, mask, lengths, reset, rates = tensors
-        return Timing(times, mask, lengths, reset, rates, self.kind, self.where)
+    def unbegun(self) -> bool:
+        """Whether no stream has had a sample. This may wait for a device, so ask only on the way to an error."""
+        if self.seen is not None or torch.compiler.is_compiling() or transfer.capturing():
+            return self.seen == 0
+        return not self.counted().any()
 
 
 class Ticks(NamedTuple):
-    """What the clock makes of a call. `seen` and `growth` are as in `Plan`, the others as in `Timeline`."""
+    """What the clock makes of a call. Each tensor has one row, or one for each row of the batch."""
 
-    seen: int | None
+    seen: int | None  # these two are as in `Plan`
     growth: Tensor | None
-    source: Tensor | None
-    first_step: Tensor | None
+    source: Tensor | None  # with padding, (rows, length): 1 + the place of the latest real sample, 0 for none
+    first_step: Tensor | None  # (rows,): the duration of step 0, if that is in this call and before any reset; else 0
     after: Clock
 
 
 EVEN = Timing()
 
 
-def read_timing(
-    layout: Layout, scheme: Scheme, times: Any, lengths: Values | None, mask: Values | None, reset: Values | None
-) -> Timing:
-    if times is None and lengths is None and mask is None and reset is None:
-        return EVEN
-    values, kind, rates = stamps.read("times", times)
-    for tensor in values, rates:
-        if tensor is not None:
-            _check_derivatives(tensor, scheme)
-    values, where = (None, "") if values is None else _in_rows(values, layout)
-    return Timing(
-        values,
-        None if mask is None else checks.mask(mask, layout),
-        None if lengths is None else checks.lengths(lengths, layout),
-        None if reset is None else checks.reset(reset, layout),
-        None if rates is None else layout.swap(rates),
-        kind,
-        where,
-    )
+def home(device: torch.device, backend: str = "auto") -> torch.device:
+    """Where the clock of coefficients on `device` lives."""
+    return device if device.type != "cpu" and backend in ("auto", "triton") and _has_triton(device) else HOST
 
 
-def check_continues(clock: Clock, timing: Timing) -> None:
-    """Refuse to go on with another kind of clock than the stream began with."""
-    if clock.seen == 0:
-        return
+@constant_when_compiled
+def _has_triton(device: torch.device) -> bool:
+    known = kernels.works.get(("triton", device))
+    return kernels.triton_installed(device) if known is None else known
+
+
+def resumed(clock: Clock, timing: Timing, batch: int, device: torch.device, backend: str) -> Clock:
+    """A state's clock, for a call with `timing` on `batch` rows on `device`."""
+    clock = clock.in_rows()
+    if clock.counts is not None and clock.counts.shape not in ((1,), (batch,)):
+        raise ValueError(f"the state's clock must have shape ({batch},), but has {tuple(clock.counts.shape)}")
+    if device.type != "cpu" and HOST in (clock.device(), home(device, backend)):
+        transfer.refuse_capture("a state whose clock is on the host")
+    if clock.counts is not None and torch.compiler.is_exporting():
+        clock = clock._replace(seen=None)  # it would become a constant of the program
+    return check_continues(clock, timing)
+
+
+def suspended(clock: Clock, rows: Sequence[int], device: torch.device, backend: str = "auto") -> Clock:
+    """The way back from `resumed`. For an exported program or a CUDA graph, its shapes must not change as it runs."""
+    place = home(device, backend)
+    if place != HOST:
+        return clock.to(place).spread(rows)
+    return clock.spread(rows) if torch.compiler.is_exporting() else clock
+
+
+def check_continues(clock: Clock, timing: Timing) -> Clock:
+    """`clock`, unless the call has another kind of time than its streams began with."""
+    if clock.kind == timing.kind and (clock.elapsed is None) == (timing.rates is None):
+        return clock
+    if clock.unbegun():
+        return Clock(clock.seen, clock.counts)
     if (clock.elapsed is None) != (timing.rates is None):
         raise ValueError("a selective block and a layer that is not selective cannot share a state")
     if bool(clock.kind) != bool(timing.kind):
         began = "with" if clock.kind else "without"
         raise ValueError(f"this stream began {began} times, and must go on {began} them")
-    if clock.kind != timing.kind:
-        raise ValueError(f"this stream began with {clock.kind} as times, and cannot go on with {timing.kind}")
+    raise ValueError(f"this stream began with {clock.kind} as times, and cannot go on with {timing.kind}")
 
 
-def advance(clock: Clock, timing: Timing, length: int, scheme: Scheme, order: int) -> Ticks:
-    """Move `clock` on by a call."""
-    seen = None if timing.uneven() else clock.seen
-    if seen is not None and not timing.holes():
-        return Ticks(seen, None, None, None, Clock(seen + length))
-    long = long_growth(scheme, order) if timing.rates is None else 0.0
-    line = timeline.advance(
-        timeline.Inputs(*timing.tensors(), clock.counted().detach(), clock.span, clock.elapsed),
-        timeline.Options(length, timing.where, timing.kind != stamps.NUMBERS, long),
-    )
-    span, elapsed = line.span if timing.kind else None, None if timing.rates is None else line.elapsed
-    after = Clock(None, line.counts, span, elapsed, timing.kind)
-    return Ticks(seen, line.growth, line.source if timing.holes() else None, line.first_step, after)
-
-
-def long_growth(scheme: Scheme, order: int) -> float:
-    """As in `Options`."""
-    return _LONG_GROWTH_BY_ORDER / order if scheme.rule else 0.0
-
-
-def check_whole(timing: Timing, length: int) -> None:
-    """Raise what `advance` would, for a caller that will go step by step: only now can an error name its position."""
-    inputs = timeline.Inputs(*timing.tensors(), Clock().counted(), None, None)
-    timeline.advance(inputs, timeline.Options(length, timing.where, timing.kind != stamps.NUMBERS, 0.0))
-
-
-def join(clocks: Sequence[Clock], rows: Sequence[int]) -> Clock:
-    """One clock for batches of `rows` streams. One that has not begun goes with any kind."""
-    model = next((clock for clock in clocks if clock.seen != 0), clocks[0])
+def join(clocks: Sequence[Clock], shapes: Sequence[Sequence[int]]) -> Clock:
+    """One clock for batches of these (batch, *channels). One that has not begun goes with any kind."""
+    mixed = len(set(map(_sort, clocks))) > 1
+    begun = [not (mixed and clock.unbegun()) for clock in clocks]
+    model = clocks[begun.index(True) if any(begun) else 0]
     for place, clock in enumerate(clocks):
-        if clock.seen != 0 and _sort(clock) != _sort(model):
+        if begun[place] and _sort(clock) != _sort(model):
             raise ValueError(
                 f"states must have one kind of clock, but states[{place}] has {_sort(clock)}, not {_sort(model)}"
             )
-    spread = [clock.per_row((count,)) for clock, count in zip(clocks, rows, strict=True)]
-    findings.check_mixable([clock.span for clock in spread if clock.span is not None])
+    axes = None if any(clock.by_channel() for clock in clocks) else 1
+    spread = [
+        clock.in_rows().to(model.device()).spread(shape[:axes]) for clock, shape in zip(clocks, shapes, strict=True)
+    ]
+    check_mixable([clock.span for clock in spread if clock.span is not None])
 
-    def joined(name: str) -> Tensor | None:
+    def joined(name: str, *rest: int) -> Any:
         like = getattr(model, name)
         if like is None:
             return None
-        given = [getattr(clock, name) for clock in spread]
-        blanks = [like.new_zeros(count, *like.shape[1:]) for count in rows]
-        return torch.cat([blank if part is None else part for part, blank in zip(given, blanks, strict=True)])
+        pairs = [(getattr(clock, name), clock.counted().shape) for clock in spread]
+        return torch.cat([like.new_zeros(*shape, *rest) if part is None else part for part, shape in pairs])
 
     counts = torch.cat([clock.counted() for clock in spread])
-    return Clock(None, counts, joined("span"), joined("elapsed"), model.kind).simplified()
+    return Clock(None, counts, joined("span", 2), joined("elapsed"), model.kind).simplified()
 
 
 def _sort(clock: Clock) -> str:
-    return (f"{clock.kind} as times" if clock.kind else "no times") + " and learned durations" * (
-        clock.elapsed is not None
-    )
-
-
-def _check_derivatives(times: Tensor, scheme: Scheme) -> None:
-    if has_tangent(times):
-        raise ValueError("forward-mode gradients with respect to times are not supported; use reverse mode")
-    if times.requires_grad and torch.is_grad_enabled() and not scheme.rule:
-        raise ValueError(
-            f"method {scheme.name!r} has no gradients with respect to times; "
-            "pass times.detach(), or use method='approx_bilinear'"
-        )
-
-
-def _in_rows(times: Tensor, layout: Layout) -> tuple[Tensor, str]:
-    """Stamps as (1 or batch, length), and how the user indexes them."""
-    length, leading = layout.length, layout.leading()
-    if times.ndim == 1 and times.shape[0] == length:
-        return times.unsqueeze(0), "[{step}]"
-    if times.shape != leading:
-        shapes = f"({length},)" if len(leading) == 1 else f"({length},) or {leading}"
-        raise ValueError(f"times must have shape {shapes} to match x, but got {tuple(times.shape)}")
-    return layout.swap(times), "[{step}, {row}]" if layout.time_first else "[{row}, {step}]"
+    times = f"{clock.kind} as times" if clock.kind else "no times"
+    return times if clock.elapsed is None else times + " and learned durations"

@@ -1,7 +1,7 @@
-"""The clock on real tensors: bring them to the host, run the loops of `_math.clock`, and report what those find."""
+"""The clock on the host: check its tensors, run `loops` over them, and report what those find."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,42 +12,11 @@ from hippo_torch._common import kernels
 from hippo_torch._common.guard import FLOATS, INTEGERS, Guard
 from hippo_torch._common.schemes import Array
 from hippo_torch._runtime import transfer
-from hippo_torch._time import checks as findings
-from hippo_torch._time import loops as clock
+from hippo_torch._time import checks, loops, padding
+from hippo_torch._time.clock import Timing
 
-
-class Inputs(NamedTuple):
-    """Every tensor has one row, or one for each row of the batch, and may be on any device."""
-
-    times: Tensor | None  # (rows, length)
-    mask: Tensor | None  # (rows, length), of zeros and ones
-    lengths: Tensor | None  # (rows,)
-    reset: Tensor | None  # (rows, length), of zeros and ones
-    rates: Tensor | None  # (rows, length): factors on the duration of each step
-    counts: Tensor  # these three are as in `Timeline`, before the call
-    span: Tensor | None
-    elapsed: Tensor | None
-
-
-class Options(NamedTuple):
-    length: int
-    where: str  # formats a `row` and a `step` as the user would index them
-    dated: bool  # whether the smallest int64 is NaT
-    long_growth: float  # the least growth that may deserve a warning; 0 for no such warning
-
-
-class Timeline(NamedTuple):
-    """Every field is on the host, with one row or one for each row of the batch."""
-
-    growth: Tensor  # (rows, length)
-    source: Tensor  # (rows, length) if there are holes: 1 + the place of the latest real sample, 0 for none
-    counts: Tensor  # (rows,): real samples in the stream so far, or `clock.PENDING`
-    span: Tensor  # (rows, 2): the first and the latest stamp
-    elapsed: Tensor  # (rows,): the sum of the durations
-    first_step: Tensor  # (rows,): the duration of step 0, if that is in this call and before any reset; else 0
-
-
-TENSORS = len(Inputs._fields)
+TENSORS = 8  # the operator's first arguments
+_FLAGS, _WIDE = (torch.bool, *INTEGERS, *FLOATS), (torch.float64, torch.int64)
 _ADVANCE = {
     kind: f"void({kind}8[:,:], b1[:,:], b1[:,:], f8[:,:], f8[::1], {kind}8[:,::1], f8[::1], f8[:,::1], i8[:,::1], "
     "f8[::1], i8[:,::1], b1, f8, f8)"
@@ -67,65 +36,72 @@ def common_rows(sizes: Sequence[int]) -> int:
     return 1
 
 
-def _split(arguments: Sequence[Any]) -> tuple[Inputs, Options, int]:
-    """The operator's arguments by name, and the number of clocks."""
-    inputs = Inputs(*arguments[:TENSORS])
-    rows = common_rows([given.shape[0] for given in inputs if given is not None and given.ndim])
-    return inputs, Options(*arguments[TENSORS:]), rows
-
-
 def _floating(*stamps: Tensor | None) -> bool:
     return any(given is not None and given.is_floating_point() for given in stamps)
 
 
-def fake(*arguments: Any) -> Timeline:
-    inputs, options, rows = _split(arguments)
+def _rows(*tensors: Tensor | None) -> int:
+    return common_rows([given.shape[0] for given in tensors if given is not None and given.ndim])
+
+
+def fake(*arguments: Any) -> tuple[Tensor, ...]:
+    times, mask, lengths, _, _, _, span, _, length, *_ = arguments
+    rows = _rows(*arguments[:TENSORS])
 
     def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.empty(rows, *shape, dtype=dtype, device="cpu")
 
-    source = empty(0 if inputs.mask is None and inputs.lengths is None else options.length, dtype=torch.int64)
-    span = empty(2, dtype=torch.float64 if _floating(inputs.times, inputs.span) else torch.int64)
-    return Timeline(empty(options.length), source, empty(), span, empty(), empty())
+    source = empty(0 if mask is None and lengths is None else length, dtype=torch.int64)
+    span = empty(2, dtype=torch.float64 if _floating(times, span) else torch.int64)
+    return empty(length), source, empty(), span, empty(), empty()
 
 
-def compute(*arguments: Any) -> Timeline:
-    inputs, options, rows = _split(arguments)
-    inputs = Inputs(*transfer.to_host(*inputs))
-    guard, each = Guard("clock", kernels.HOST), ((1, rows), options.length)
-    guard.number("length", options.length, 0)
-    guard.tensor("times", inputs.times, each, INTEGERS + FLOATS)
-    guard.tensor("mask", inputs.mask, each, (torch.bool, *INTEGERS, *FLOATS))
-    guard.tensor("lengths", inputs.lengths, each[:1], INTEGERS)
-    guard.tensor("reset", inputs.reset, each, (torch.bool, *INTEGERS, *FLOATS))
-    guard.tensor("rates", inputs.rates, each, FLOATS)
-    guard.tensor("count", inputs.counts, each[:1], (torch.float64, torch.int64))
-    guard.tensor("span", inputs.span, ((1, rows), 2), (torch.float64, torch.int64))
-    guard.tensor("elapsed", inputs.elapsed, each[:1], torch.float64)
-    stamp = np.float64 if _floating(inputs.times, inputs.span) else np.int64
-    if inputs.times is not None and inputs.span is not None:
-        findings.check_mixable([inputs.times, inputs.span])
-    real = findings.flags("mask", inputs.mask)
-    if inputs.lengths is not None:
-        within = findings.within(transfer.array(inputs.lengths), options.length)
-        real = within if real is None else real & within
-    times, rates = _columns(_wide(inputs.times), rows, stamp), _columns(_wide(inputs.rates), rows, np.float64)
-    real, reset = _columns(real, rows, bool), _columns(findings.flags("reset", inputs.reset), rows, bool)
+def compute(*arguments: Any) -> tuple[Tensor, ...]:
+    """The operator `clock`: from a `Timing` and a `Clock` to the growth, source, counts, span, elapsed and first step.
 
-    count, span = _own(inputs.counts, (rows,), np.float64), _own(inputs.span, (rows, 2), stamp)
-    elapsed = np.maximum(count - 1, 0) if inputs.elapsed is None else _own(inputs.elapsed, (rows,), np.float64)
-    growth, source, first_step = np.empty((rows, options.length)), np.empty(real.shape, np.int64), np.zeros(rows)
-    found = _NOTHING_FOUND.copy()
-    epsilon = torch.finfo(inputs.times.dtype).eps if inputs.times is not None and _floating(inputs.times) else 0.0
+    `dated` says whether the smallest int64 is NaT, and `long` is the least growth that may deserve a warning.
+    """
+    tensors, (length, where, dated, long) = transfer.to_host(*arguments[:TENSORS]), arguments[TENSORS:]
+    (times, mask, lengths, reset, rates, counts, span, elapsed), rows = tensors, _rows(*tensors)
+    guard, each = Guard("clock", kernels.HOST), ((1, rows), length)
+    guard.number("length", length, 0)
+    guard.tensor("times", times, each, INTEGERS + FLOATS)
+    guard.tensor("mask", mask, each, _FLAGS)
+    guard.tensor("lengths", lengths, each[:1], INTEGERS)
+    guard.tensor("reset", reset, each, _FLAGS)
+    guard.tensor("rates", rates, each, FLOATS)
+    guard.tensor("count", counts, each[:1], _WIDE)
+    guard.tensor("span", span, ((1, rows), 2), _WIDE)
+    guard.tensor("elapsed", elapsed, each[:1], torch.float64)
+    if times is not None and span is not None:
+        checks.check_mixable([times, span])
+    if mask is not None or lengths is not None or reset is not None:
+        flags = padding.joined(Timing(None, mask, lengths, reset), length)
+        mask, reset = flags.mask, flags.reset
+
+    stamp = np.float64 if _floating(times, span) else np.int64
+    stamps, factors = _columns(_wide(times), rows, stamp), _columns(_wide(rates), rows, np.float64)
+    real, resets = (_columns(None if given is None else transfer.array(given), rows, bool) for given in (mask, reset))
+    count, after = _own(counts, (rows,), np.float64), _own(span, (rows, 2), stamp)
+    history = np.maximum(count - 1, 0) if elapsed is None else _own(elapsed, (rows,), np.float64)
+    growth, source, first_step = np.empty((rows, length)), np.empty(real.shape, np.int64), np.zeros(rows)
+    found, epsilon = _NOTHING_FOUND.copy(), torch.finfo(times.dtype).eps if _floating(times) else 0.0
+    results = count, after, history, growth, source, first_step, found
     _run(
-        clock.advance,
-        _ADVANCE[span.dtype.kind],
-        *(times, real, reset, rates, count, span, elapsed, growth, source, first_step, found),
-        *(options.dated, epsilon, options.long_growth or np.inf),
+        loops.advance,
+        _ADVANCE[after.dtype.kind],
+        stamps,
+        real,
+        resets,
+        factors,
+        *results,
+        dated,
+        epsilon,
+        long or np.inf,
     )
-    if inputs.times is not None:
-        findings.report(found, times, span, inputs.times.dtype, options.where, options.dated)
-    return Timeline(*map(torch.from_numpy, (growth, source, count, span, elapsed, first_step)))
+    if times is not None:
+        checks.report(found, stamps, after, times.dtype, where, dated)
+    return tuple(map(torch.from_numpy, (growth, source, count, after, history, first_step)))
 
 
 def one_sample(
@@ -144,7 +120,7 @@ def one_sample(
     flags = _NO_FLAGS if reset is None else reset.reshape(-1, 1)
     growth = np.empty((rows, 1))
     results = count, after, count - 1, growth, _NO_SOURCE, np.zeros(rows), found
-    _run(clock.advance, _ADVANCE[span.dtype.kind], times, _NO_FLAGS, flags, _NO_RATES, *results, False, epsilon, long)
+    _run(loops.advance, _ADVANCE[span.dtype.kind], times, _NO_FLAGS, flags, _NO_RATES, *results, False, epsilon, long)
     if found.tobytes() != _NOTHING_FOUND.tobytes():
         return None
     return growth[:, 0], torch.from_numpy(count), torch.from_numpy(after)
@@ -187,7 +163,7 @@ def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
     rows, length = growth.shape
     guard.tensor("times", times, ((1, rows), length), INTEGERS + FLOATS)
     guard.tensor("rates", rates, ((1, rows), length), FLOATS)
-    guard.tensor("span", span, ((1, rows), 2), (torch.float64, torch.int64))
+    guard.tensor("span", span, ((1, rows), 2), _WIDE)
     guard.tensor("elapsed", elapsed, ((1, rows),), torch.float64)
     guard.tensor("source", source, (rows, (0, length)), torch.int64)
     guard.tensor("grad_growth", to_growth, (rows, length), torch.float64)
@@ -201,7 +177,7 @@ def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
     grad_times, grad_rates = np.zeros(stamps.shape), np.zeros(factors.shape)
     grad_span, grad_elapsed = _own(to_span, (rows, 2), np.float64), _own(to_elapsed, (rows,), np.float64)
     _run(
-        clock.adjoint,
+        loops.adjoint,
         _ADJOINT.format(stamps.dtype.str[1:]),
         *(stamps, factors, latest, history, *map(transfer.array, (growth, source, to_growth, to_first_step))),
         *(grad_span, grad_elapsed, grad_times, grad_rates),

@@ -1,4 +1,4 @@
-"""The growth of each step, from stamps, holes and resets; and its derivative.
+"""The clock of `definition` and its derivative, for the host.
 
 These are plain loops over arrays, for Numba to compile. They also run as they are.
 

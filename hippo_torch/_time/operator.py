@@ -1,16 +1,13 @@
-"""From timestamps, masks, lengths and resets to the growth of each step.
+"""The host's clock as an operator, so that its checks, which read the data, also run inside a compiled graph."""
 
-This runs on the host in int64 or float64, whatever the samples' device and precision. It is an
-operator so that its checks, which depend on the data, also run inside a compiled graph.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common.operators import (
+    Rule,
     define,
     merge_rows,
     refuse_second_derivative,
@@ -19,49 +16,55 @@ from hippo_torch._common.operators import (
     unmapped_shape,
 )
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
-from hippo_torch._time import host as ticking
-from hippo_torch._time.host import Inputs, Options, Timeline
+from hippo_torch._time import host
+from hippo_torch._time.clock import Clock, Ticks, Timing
+from hippo_torch._time.stamps import NUMBERS
+
+_DIFFERENTIABLE = 0, 4, 6, 7  # the places of `times`, `rates`, `span` and `elapsed` among the arguments
 
 
-def advance(inputs: Inputs, options: Options) -> Timeline:
-    """Move the clocks on by one call."""
+def advance(clock: Clock, timing: Timing, length: int, long: float) -> Ticks:
+    """As `definition.advance`, but what is wrong raises, and a growth above `long` may bring a warning."""
+    given = timing.times, timing.mask, timing.lengths, timing.reset, timing.rates
+    tensors = *given, clock.counted().detach(), clock.span, clock.elapsed
     if transformed():
-        return Timeline(*_transformable(*inputs, *options))
-    if is_traced() or not all(
-        given is None or (is_plain_tensor(given) and not given.requires_grad) for given in inputs
-    ):
-        return Timeline(*_operator(*inputs, *options))
-    return ticking.compute(*inputs, *options)
+        run = _transformable
+    elif is_traced() or not all(t is None or (is_plain_tensor(t) and not t.requires_grad) for t in tensors):
+        run = _operator
+    else:
+        run = host.compute
+    growth, source, counts, span, elapsed, first_step = run(
+        *tensors, length, timing.where, timing.kind != NUMBERS, long
+    )
+    after = Clock(None, counts, span if timing.kind else None, None if timing.rates is None else elapsed, timing.kind)
+    return Ticks(None, growth, source if timing.padded() else None, first_step, after)
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    given, result = Inputs(*inputs[: ticking.TENSORS]), Timeline(*output)
-    ctx.save_for_backward(given.times, given.rates, given.span, given.elapsed, result.growth, result.source)
-    ctx.mark_non_differentiable(result.counts)
+    growth, source, counts, *_ = output
+    ctx.save_for_backward(*(inputs[place] for place in _DIFFERENTIABLE), growth, source)
+    ctx.mark_non_differentiable(counts)
 
 
 def _backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-    (times, rates, span, elapsed, growth, source), to = ctx.saved_tensors, Timeline(*gradients)
-    to_span = to.span if to.span is not None and to.span.is_floating_point() else None
-    call = _transformable_adjoint if transformed() else _adjoint_operator
-    results = call(times, rates, span, elapsed, growth, source, to.growth, to.first_step, to_span, to.elapsed)
-    needed = Inputs(*ctx.needs_input_grad[: ticking.TENSORS])
-    given, wanted = (times, rates, span, elapsed), (needed.times, needed.rates, needed.span, needed.elapsed)
-    to_times, to_rates, to_span, to_elapsed = (
-        result.sum_to_size(like.shape).to(like.dtype).to(like.device) if asked else None
-        for result, like, asked in zip(results, given, wanted, strict=True)
-    )
-    return to_times, None, None, None, to_rates, None, to_span, to_elapsed, *[None] * len(Options._fields)
+    to_growth, _, _, to_span, to_elapsed, to_first_step = gradients
+    adjoint = _transformable_adjoint if transformed() else _adjoint_operator
+    saved, floating = ctx.saved_tensors, to_span is not None and to_span.is_floating_point()
+    results = adjoint(*saved, to_growth, to_first_step, to_span if floating else None, to_elapsed)
+    found = {
+        place: result.sum_to_size(like.shape).to(like.dtype).to(like.device)
+        for place, result, like in zip(_DIFFERENTIABLE, results, saved, strict=False)
+        if ctx.needs_input_grad[place]
+    }
+    return tuple(found.get(place) for place in range(len(ctx.needs_input_grad)))
 
 
-def _vmap_by_rows(name: str) -> Callable[..., Any]:
+def _vmap_by_rows(name: str) -> Rule:
     """The vmap rule of an operator whose tensors all have rows."""
 
     def rule(info: Any, mapped: Sequence[int | None], *arguments: Any) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
         pairs, copies = list(zip(arguments, mapped, strict=True)), info.batch_size
-        rows = ticking.common_rows(
-            [unmapped_shape(given, axis)[0] for given, axis in pairs if isinstance(given, Tensor)]
-        )
+        rows = host.common_rows([unmapped_shape(given, axis)[0] for given, axis in pairs if isinstance(given, Tensor)])
         merged = [
             merge_rows(given, axis, copies, rows) if isinstance(given, Tensor) else given for given, axis in pairs
         ]
@@ -71,16 +74,16 @@ def _vmap_by_rows(name: str) -> Callable[..., Any]:
     return rule
 
 
-def _as_timeline(rule: Callable[..., Timeline]) -> Callable[..., tuple[Tensor, ...]]:
-    """`rule` with the schema of `timeline`, the clock without resets and rates that saved programs call."""
+def _as_timeline(rule: Rule) -> Rule:
+    """`rule` with the schema of `timeline`, the clock without resets and rates that the first release saved."""
 
     def adapted(times: Any, mask: Any, lengths: Any, count: Any, span: Any, length: int, where: str) -> Any:
-        inputs = Inputs(times, mask, lengths, None, None, count, span, None)
-        result = rule(*inputs, *Options(length, where.removeprefix("times"), False, 0.0))
-        total = result.counts.long()
+        arguments = times, mask, lengths, None, None, count, span, None, length, where.removeprefix("times"), False, 0.0
+        growth, source, counts, span, _, first_step = rule(*arguments)
+        total = counts.long()
         if times is None:
-            result = result._replace(span=torch.stack([torch.zeros_like(total), (total - 1).clamp(min=0)], 1))
-        return result.growth, result.source, total, result.span, result.first_step
+            span = torch.stack([torch.zeros_like(total), (total - 1).clamp(min=0)], 1)
+        return growth, source, total, span, first_step
 
     return adapted
 
@@ -89,8 +92,8 @@ _operator = define(
     "clock(Tensor? times, Tensor? mask, Tensor? lengths, Tensor? reset, Tensor? rates, Tensor count, Tensor? span, "
     "Tensor? elapsed, SymInt length, str where, bool dated, float long_growth) "
     "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
-    lambda *arguments: tuple(ticking.compute(*arguments)),
-    lambda *arguments: tuple(ticking.fake(*arguments)),
+    host.compute,
+    host.fake,
     _vmap_by_rows("clock"),
     save=_save,
     backward=_backward,
@@ -99,8 +102,8 @@ _adjoint_operator = define(
     "clock_adjoint(Tensor? times, Tensor? rates, Tensor? span, Tensor? elapsed, Tensor growth, Tensor source, "
     "Tensor grad_growth, Tensor grad_first_step, Tensor? grad_span, Tensor grad_elapsed) "
     "-> (Tensor, Tensor, Tensor, Tensor)",
-    ticking.compute_adjoint,
-    ticking.fake_adjoint,
+    host.compute_adjoint,
+    host.fake_adjoint,
     _vmap_by_rows("clock_adjoint"),
     save=save_nothing,
     backward=refuse_second_derivative,
@@ -110,7 +113,7 @@ _transformable_adjoint = transformable(_adjoint_operator, save_nothing, refuse_s
 define(
     "timeline(Tensor? times, Tensor? mask, Tensor? lengths, Tensor count, Tensor? span, SymInt length, str where) "
     "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    _as_timeline(ticking.compute),
-    _as_timeline(ticking.fake),
+    _as_timeline(host.compute),
+    _as_timeline(host.fake),
     _vmap_by_rows("timeline"),
 )

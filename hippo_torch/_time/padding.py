@@ -1,14 +1,70 @@
-"""Samples that are masked out. Each repeats the latest real one: what it held is never read, and gets no gradient."""
+"""Padding: from `lengths` and `mask` to the samples that are real, and what stands in for the others.
+
+The checks on flags and lengths read the data. They are operators, so that they also run in a compiled graph.
+"""
+
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from hippo_torch._common import exporting
 from hippo_torch._common.carry import Carry
-from hippo_torch._runtime.transfer import to_device
+from hippo_torch._common.guard import FLOATS, INTEGERS, Guard
+from hippo_torch._common.operators import Rule, define
+from hippo_torch._runtime import transfer
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._time import checks
+from hippo_torch._time.clock import Timing
+
+
+def checked_on_host(timing: Timing, length: int) -> Timing:
+    """`timing` with the flags that are on the host as booleans, and with lengths there joined to a mask there."""
+    if exporting.stock_only():
+        return timing
+    mask, lengths, reset = _booleans(timing.mask, "mask"), timing.lengths, _booleans(timing.reset, "reset")
+    if lengths is not None and lengths.is_cpu:
+        within = (_within if is_plain_tensor(lengths) and not is_traced() else _WITHIN)(lengths, length)
+        if mask is None or mask.is_cpu:
+            mask, lengths = within if mask is None else mask & within, None
+        else:
+            lengths = within.sum(1)  # the same, but a compiler cannot drop the check
+    return Timing(timing.times, mask, lengths, reset, timing.rates, timing.spoiled, timing.kind, timing.where)
+
+
+def joined(timing: Timing, length: int) -> Timing:
+    """`timing`, all of it on one device, with `lengths` joined to the mask, and with booleans for flags.
+
+    A row that is `spoiled` has no padding and no reset, so that its NaN reaches every output.
+    """
+    tensors: Any = checked_on_host(timing, length).tensors()
+    times, mask, lengths, reset, rates, spoiled = tensors
+    faults = [((flags != 0) & (flags != 1)).any(1) for flags in (mask, reset) if _needs_checking(flags)]
+    mask, reset = (None if flags is None else flags.bool() for flags in (mask, reset))
+    if lengths is not None:
+        faults.append(lengths.clamp(0, length) != lengths)
+        within = torch.arange(length, device=lengths.device) < lengths.unsqueeze(1)
+        mask = within if mask is None else mask & within
+    for fault in faults:
+        spoiled = fault.unsqueeze(1) if spoiled is None else spoiled | fault.unsqueeze(1)
+    if faults:
+        mask, reset = None if mask is None else mask | spoiled, None if reset is None else reset & ~spoiled
+    return Timing(times, mask, None, reset, rates, spoiled, timing.kind, timing.where)
+
+
+def spoil(x: Tensor, timing: Timing, time_first: bool = False) -> Tensor:
+    """`x`, of three axes, with NaN in the rows that are `spoiled`."""
+    if timing.spoiled is None:
+        return x
+    return x.masked_fill(timing.spoiled.view((1, -1, 1) if time_first else (-1, 1, 1)), torch.nan)
 
 
 def fill(samples: Tensor, carry: Tensor | None, source: Tensor | None) -> Tensor:
-    """`samples` (batch, length, channels) with their holes filled. `source` is as in `Timeline`."""
+    """`samples` (batch, length, channels) with the latest real one in place of each that is padding.
+
+    What that held is never read, and gets no gradient. `source` is as in `Ticks`.
+    """
     if source is None:
         return samples
     before = samples.new_zeros(samples.shape[0], samples.shape[2]) if carry is None else Carry.of(carry).last
@@ -28,4 +84,49 @@ def fill_adjoint(grad_samples: Tensor, grad_carry: Tensor, source: Tensor | None
 
 
 def _index(source: Tensor, samples: Tensor) -> Tensor:
-    return to_device(source, samples.device).unsqueeze(2).expand(samples.shape)
+    return transfer.to_device(source, samples.device).unsqueeze(2).expand(samples.shape)
+
+
+def _needs_checking(flags: Tensor | None) -> bool:
+    return flags is not None and flags.dtype != torch.bool
+
+
+def _booleans(flags: Any, name: str) -> Tensor | None:
+    return _BOOLEANS(flags, name) if _needs_checking(flags) and flags.is_cpu else flags
+
+
+def _within(lengths: Tensor, length: int) -> Tensor:
+    guard = Guard("within", lengths.device)
+    guard.tensor("lengths", lengths, (None,), INTEGERS)
+    guard.number("length", length, 0)
+    return torch.from_numpy(checks.within(transfer.array(lengths.cpu()), length)).to(lengths.device)
+
+
+def _fake_within(lengths: Tensor, length: int) -> Tensor:
+    return lengths.new_empty(lengths.shape[0], length, dtype=torch.bool)
+
+
+def _checked_booleans(values: Tensor, name: str) -> Tensor:
+    guard = Guard("booleans", values.device)
+    guard.tensor("values", values, (None, None), (torch.bool, *INTEGERS, *FLOATS))
+    guard.choice("name", name, ("mask", "reset"))
+    checks.flags(name, values.cpu())
+    return values.bool().contiguous()
+
+
+def _fake_booleans(values: Tensor, name: str) -> Tensor:
+    return values.new_empty(values.shape, dtype=torch.bool)
+
+
+def _by_rows(name: str) -> Rule:
+    def vmap(info: Any, mapped: Sequence[int], rows: Tensor, other: Any) -> tuple[Tensor, int]:
+        rows = rows.movedim(mapped[0], 0)
+        return getattr(torch.ops.hippo_torch, name)(rows.flatten(0, 1), other).unflatten(0, rows.shape[:2]), 0
+
+    return vmap
+
+
+_WITHIN = define("within(Tensor lengths, SymInt length) -> Tensor", _within, _fake_within, _by_rows("within"))
+_BOOLEANS = define(
+    "booleans(Tensor values, str name) -> Tensor", _checked_booleans, _fake_booleans, _by_rows("booleans")
+)

@@ -5,7 +5,7 @@ Dates and durations become nanoseconds, whatever their unit: int64 where that ho
 
 import datetime
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._common import checks
+from hippo_torch._time.clock import EVEN, Timing
 from hippo_torch._time.loops import NOT_A_TIME
 
 NUMBERS, DATES, DURATIONS = "numbers", "dates", "durations"
@@ -24,37 +25,31 @@ _NANOSECONDS = {"Y": _YEAR, "M": _YEAR // 12, "W": 7 * _DAY, "D": _DAY, "h": 360
 _DECADES = {"s": 9, "ms": 6, "us": 3, "ns": 0, "generic": 0, "ps": -3, "fs": -6, "as": -9}
 
 
-class Stamps(NamedTuple):
-    """The `times` of a call, read. A layer may also pass one as `times`, to add `rates`."""
-
-    values: Tensor | None
-    kind: str  # of the values; empty if there are none
-    rates: Tensor | None = None  # a factor on the duration of the step to each sample
-
-
-def read(name: str, value: Any) -> Stamps:
+def read(name: str, value: Any) -> Timing:
+    """`times` as the user gave them, in their own shape."""
     if value is None:
-        return Stamps(None, "")
-    if isinstance(value, Stamps):
+        return EVEN
+    if isinstance(value, Timing):
         return value
     if not isinstance(value, (Tensor, float, int)):
         temporal = _temporal(value)
         if temporal is not None:
-            return Stamps(torch.from_numpy(_nanoseconds(temporal)), DATES if temporal.dtype.kind == "M" else DURATIONS)
+            kind = DATES if temporal.dtype.kind == "M" else DURATIONS
+            return Timing(torch.from_numpy(_nanoseconds(temporal)), kind=kind)
     values = checks.as_tensor(name, value)
     if values.is_complex() or values.dtype == torch.bool:
         raise TypeError(f"{name} must be integers, real numbers or dates, but got {values.dtype}")
-    return Stamps(values, NUMBERS)
+    return Timing(values, kind=NUMBERS)
 
 
-def read_one(value: Any, batch: tuple[int, ...]) -> Stamps:
+def read_one(value: Any, batch: tuple[int, ...]) -> Timing | None:
     """The `time` of one sample, as `times` for a length of 1."""
-    values, kind, rates = read("time", value)
-    if values is not None and values.ndim and values.shape != batch:
-        raise ValueError(f"time must be a scalar or have shape {batch}, but got {tuple(values.shape)}")
-    return Stamps(
-        None if values is None else values.unsqueeze(-1), kind, None if rates is None else rates.unsqueeze(-1)
-    )
+    if value is None:
+        return None
+    given = read("time", value)
+    if given.times is not None and given.times.ndim and given.times.shape != batch:
+        raise ValueError(f"time must be a scalar or have shape {batch}, but got {tuple(given.times.shape)}")
+    return given.with_tensors([None if tensor is None else tensor.unsqueeze(-1) for tensor in given.tensors()])
 
 
 def slope_unit(kind: str) -> float:

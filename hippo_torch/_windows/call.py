@@ -2,29 +2,23 @@
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from hippo_torch._common import checks, exporting
-from hippo_torch._common.checks import Layout, Values
-from hippo_torch._runtime.transfer import to_device
-from hippo_torch._time.flags import booleans, within
+from hippo_torch._common.checks import Layout
+from hippo_torch._time import call as time
+from hippo_torch._time import padding
+from hippo_torch._time.clock import Timing
 from hippo_torch._windows import operator as ops
 from hippo_torch._windows import system as invariant
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import METHODS, System
 
 _WIDEST = 1e12  # of a window, and of its reciprocal: beyond, float32 tables would leave their range
-
-
-class Marks(NamedTuple):
-    """What the user said about the samples, as (batch, length) booleans on their device, or None."""
-
-    real: Tensor | None = None
-    reset: Tensor | None = None
 
 
 def number(name: str, value: Any) -> float:
@@ -65,16 +59,6 @@ def check_method(system: System) -> None:
         )
 
 
-def marks(
-    layout: Layout, device: torch.device, lengths: Values | None, mask: Values | None, reset: Values | None
-) -> Marks:
-    real = None if mask is None else to_device(booleans(checks.mask(mask, layout), "mask"), device)
-    if lengths is not None:
-        counted = to_device(within(checks.lengths(lengths, layout), layout.length), device)
-        real = counted if real is None else real & counted
-    return Marks(real, None if reset is None else to_device(booleans(checks.reset(reset, layout), "reset"), device))
-
-
 def run(
     system: System,
     x: Tensor,
@@ -82,7 +66,7 @@ def run(
     complete: bool,
     carry: Tensor | None,
     pending: Tensor | None,
-    given: Marks,
+    timing: Timing,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The coefficients, all or only the last; then the new `carry` and `pending`.
 
@@ -91,7 +75,8 @@ def run(
     """
     if exporting.stock_only():
         raise NotImplementedError("the time-invariant memories do not export to ONNX; use torch.export")
-    real, restart = given
+    timing = time.placed(timing, layout.length, x.device)
+    real, restart = timing.mask, timing.reset
     resetting = (restart is not None or pending is not None) and layout.length > 0
     if resetting and real is not None:
         restart, pending = _deferred(real, restart, pending)
@@ -103,6 +88,7 @@ def run(
         pending = None
 
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
+    samples = padding.spoil(samples, timing, layout.time_first)
     states, carry = ops.forward(system, samples, carry, Flags(real, restart), layout.time_first, complete)
     if complete:
         return states.view(*x.shape, system.order), carry, pending

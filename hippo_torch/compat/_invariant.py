@@ -9,8 +9,8 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.schemes import Array
 from hippo_torch._reconstruct import call as reconstruction
+from hippo_torch._time.clock import EVEN
 from hippo_torch._windows import call as invariant
-from hippo_torch._windows.call import Marks
 from hippo_torch._windows.system import System, discretize
 from hippo_torch.compat import _matrices
 from hippo_torch.compat._stand_in import StandIn, time_first
@@ -41,7 +41,7 @@ class _Invariant(StandIn):
 
     def _run(self, inputs: Tensor) -> Tensor:
         layout = checks.layout(inputs, False)
-        return invariant.run(System(*self._fields), inputs, layout, True, None, None, Marks())[0]
+        return invariant.run(System(*self._fields), inputs, layout, True, None, None, EVEN)[0]
 
     def _matrix(self, name: str) -> Array:
         change, drive = discretize(System(*self._fields))

@@ -10,9 +10,12 @@ from hippo_torch._block.normalization import normalized
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
 from hippo_torch._common.operators import autocasting
-from hippo_torch._legs.call import Stream
+from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.tables import Device
-from hippo_torch._time import clock, stamps
+from hippo_torch._time import call as clock
+from hippo_torch._time import stamps
+from hippo_torch._time.clock import Timing, home
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.state import LegSState, resume, suspend
@@ -92,15 +95,22 @@ class LegSBlock(nn.Module):
     ) -> Tensor | tuple[Tensor, LegSState]:
         """The arguments are those of `LegS`. The output at a masked position is zero."""
         checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
-        real = _real_positions(x, self.memory.batch_first, lengths, mask)
+        layout = checks.layout(x, self.memory.batch_first)
+        timing = clock.read_timing(layout, times, lengths, mask, reset)
+        if home(x.device, self.memory.backend) == x.device:
+            flags = timing = clock.placed(timing, layout.length, x.device, self._long_growth(state))
+        else:  # the clock will take its arguments from wherever they are
+            flags = clock.placed(Timing(None, timing.mask, timing.lengths), layout.length, x.device)
+        real = None if flags.mask is None else layout.swap(flags.mask).unsqueeze(2)
         x = x if real is None else torch.where(real, x, 0)
-        times = self._paced("times", times, x)
+        rates = self.durations(x) if self.selective else None
         after: Any
         if fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
-            read, after = self._read_in_chunks(x, state, times, lengths, mask, reset)
+            timing = timing if rates is None else timing._replace(rates=layout.swap(rates))
+            read, after = self._read_in_chunks(x, state, timing, return_state)
         else:
             options = {"return_state": return_state, **if_given(reset=reset)}
-            result = self.memory(self.write(x), state, times, lengths, mask, **options)
+            result = self.memory(self.write(x), state, _paced("times", times, rates), lengths, mask, **options)
             c, after = result if return_state else (result, None)
             read = self.read(normalized(c))
         y = self._gated(x, read)
@@ -112,7 +122,8 @@ class LegSBlock(nn.Module):
     ) -> tuple[Tensor, LegSState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
-        c, state = self.memory.step(self.write(x), state, self._paced("time", time, x), **if_given(reset=reset))
+        time = _paced("time", time, self.durations(x) if self.selective else None)
+        c, state = self.memory.step(self.write(x), state, time, **if_given(reset=reset))
         return self._gated(x, self.read(normalized(c))), state
 
     def durations(self, x: Tensor) -> Tensor:
@@ -127,23 +138,23 @@ class LegSBlock(nn.Module):
         v = (1 + pace.to(torch.promote_types(pace.dtype, torch.float32)) / 4).nan_to_num(1.0).clamp(0, 255)
         return v * (1 + v) / 2
 
-    def _paced(self, name: str, times: Any, x: Tensor) -> Any:
-        return stamps.read(name, times)._replace(rates=self.durations(x)) if self.selective else times
+    def _long_growth(self, state: Any) -> float:
+        """On the way to a device, a long step can be told only in times that start a stream."""
+        if state is not None or self.selective:
+            return 0.0
+        return clock.long_growth(SCHEMES[self.memory.method], self.memory.order)
 
     def _gated(self, x: Tensor, read: Tensor) -> Tensor:
         return self.output(nn.functional.silu(self.gate(x)) * read)
 
-    def _read_in_chunks(
-        self, x: Tensor, state: LegSState | None, times: Any, lengths: Any, mask: Any, reset: Any
-    ) -> tuple[Tensor, LegSState]:
+    def _read_in_chunks(self, x: Tensor, state: LegSState | None, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
         """What `read` gives, and the next state, without ever holding all the coefficients."""
         if autocasting(x.device) and x.dtype != torch.float64:
             x = x.to(torch.get_autocast_dtype(x.device.type))
         settings, weights = fusing.settings(self.memory, x.dtype), fusing.weights(self.write, self.read).to(x.dtype)
         layout = checks.layout(x, self.memory.batch_first).with_channels(weights.write.shape[0])
-        timing = clock.read_timing(layout, settings.scheme(), times, lengths, mask, reset)
         before = resume(state, settings, layout, x, timing)
-        ticks = clock.advance(before.clock, timing, layout.length, settings.scheme(), settings.order)
+        ticks = tick(settings, before, timing, layout.length, x.device)
         read, carry = readout.operator(
             layout.swap(x),
             *weights,
@@ -155,13 +166,8 @@ class LegSBlock(nn.Module):
             settings.method,
             settings.backend,
         )
-        return layout.swap(read), suspend(Stream(carry, ticks.after), settings, layout)
+        return layout.swap(read), suspend(Stream(carry, ticks.after), settings, layout) if keep else None
 
 
-def _real_positions(x: Tensor, batch_first: bool, lengths: Values | None, mask: Values | None) -> Tensor | None:
-    """Booleans that broadcast against `x` (batch, length, features), or None if all are real."""
-    layout = checks.layout(x, batch_first)
-    flags = None if mask is None else checks.mask(mask, layout)
-    counts = None if lengths is None else checks.lengths(lengths, layout)
-    real = checks.real_positions(flags, counts, layout.length, x.device)
-    return None if real is None else layout.swap(real).unsqueeze(2)
+def _paced(name: str, times: Any, rates: Tensor | None) -> Any:
+    return times if rates is None else stamps.read(name, times)._replace(rates=rates)

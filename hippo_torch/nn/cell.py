@@ -9,6 +9,8 @@ from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
 from hippo_torch._legs.tables import Device
 from hippo_torch._runtime import transfer
+from hippo_torch._time.call import placed
+from hippo_torch._time.clock import EVEN, Timing
 from hippo_torch.nn.memory import LegS, if_given
 from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
 from hippo_torch.state import LegSState
@@ -74,7 +76,12 @@ class LegSCell(nn.Module):
         if x.ndim == 1:
             hidden, state = self.forward(x[None], pack(hidden[None], memory), time, reset, mask)
             return hidden[0], state._replace(hidden=hidden[0])
-        real, opens = _row_flags(x, memory, reset, mask)
+        flags = Timing(
+            None, checks.one_flag("mask", mask, x.shape[:1]), None, checks.one_flag("reset", reset, x.shape[:1])
+        )
+        flags = EVEN if mask is None and reset is None else placed(flags, 1, x.device)
+        real, opens = flags.mask, _opening(x, memory, flags)
+        x = x if flags.spoiled is None else x.masked_fill(flags.spoiled, torch.nan)
         x = x if real is None else torch.where(real, x, 0)
         hidden = hidden if opens is None else torch.where(opens, 0, hidden)
 
@@ -90,15 +97,12 @@ class LegSCell(nn.Module):
         return hidden, LegSRNNState(hidden, (memory,))
 
 
-def _row_flags(
-    x: Tensor, memory: Any, reset: Values | None, mask: Values | None
-) -> tuple[Tensor | None, Tensor | None]:
-    """The rows of a step that are real, and those that start a stream, as (batch, 1); None for all, and for none."""
-    real, opens = (checks.one_flag(name, given, x.shape[:1]) for name, given in (("mask", mask), ("reset", reset)))
-    real, opens = (None if flags is None else transfer.to_device(flags.bool(), x.device) for flags in (real, opens))
+def _opening(x: Tensor, memory: Any, flags: Timing) -> Tensor | None:
+    """The rows of a step that start a stream, as (batch, 1); None for none."""
+    opens = flags.reset
     fits = isinstance(memory, LegSState) and memory._carry.shape[0] == x.shape[0]  # else the memory says why not
     pending = memory._clock.pending() if fits else None
     if pending is not None:
         pending = transfer.to_device(pending, x.device).unsqueeze(1)
         opens = pending if opens is None else opens | pending
-    return real, opens if opens is None or real is None else opens & real
+    return opens if opens is None or flags.mask is None else opens & flags.mask

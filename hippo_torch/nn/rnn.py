@@ -11,12 +11,15 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from hippo_torch._common import checks, exporting
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.checks import Values
+from hippo_torch._common.checks import Layout, Values
+from hippo_torch._common.kernels import HOST
 from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._legs.tables import Device
 from hippo_torch._rnn import sequence
 from hippo_torch._runtime import transfer
-from hippo_torch._time import clock
+from hippo_torch._time import call as time
+from hippo_torch._time import padding
+from hippo_torch._time.clock import Clock, Timing, home
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
@@ -109,14 +112,16 @@ class LegSRNN(nn.Module):
             return self._packed(x, state, times, reset)
         checks.features(x, (2, 3), "(batch, length, input_size)", self.input_size)
         layout = checks.layout(x if x.ndim == 3 else x[:, 0], self.batch_first)
-        timing = clock.read_timing(layout, SCHEMES[self._cell(0).memory.method], times, lengths, mask, cast(Any, reset))
+        memory = self._cell(0).memory
+        timing = time.read_timing(layout, times, lengths, mask, cast(Any, reset))
         hiddens, memories = unpack(state, x, (len(self.cells), *layout.shape[:1], self.hidden_size), len(self.cells))
         if self.bidirectional and times is not None and memories[0] is not None:
             raise ValueError("a bidirectional RNN with times cannot resume; pass state.hidden to keep only that")
-        axis = sequence.TimeAxis.of(layout, timing.with_tensors(transfer.to_host(*timing.tensors())))
+        long = time.long_growth(SCHEMES[memory.method], memory.order) if memories[0] is None else 0.0
+        timing = time.placed(timing, layout.length, home(x.device, memory.backend), long)
         if x.ndim == 3:
-            return self._layers(x, hiddens, memories, axis)
-        output, state = self._layers(x[None], hiddens[:, None], memories, axis)
+            return self._layers(layout, x, hiddens, memories, timing)
+        output, state = self._layers(layout, x[None], hiddens[:, None], memories, timing)
         return output[0], state._replace(hidden=state.hidden[:, 0])
 
     def extra_repr(self) -> str:
@@ -126,19 +131,20 @@ class LegSRNN(nn.Module):
         return self.cells[index]
 
     def _layers(
-        self, x: Tensor, hiddens: Tensor, memories: Sequence[Any], axis: sequence.TimeAxis
+        self, layout: Layout, x: Tensor, hiddens: Tensor, memories: Sequence[Any], timing: Timing
     ) -> tuple[Tensor, LegSRNNState]:
-        real = None if axis.real is None else axis.layout.swap(transfer.to_device(axis.real, x.device)).unsqueeze(2)
+        real = None if timing.mask is None else layout.swap(transfer.to_device(timing.mask, x.device)).unsqueeze(2)
+        x, axis = padding.spoil(x, timing, layout.time_first), 0 if layout.time_first else 1
         finals: list[LegSRNNState] = []
         for layer in range(self.num_layers):
             x = nn.functional.dropout(x, self.dropout, self.training) if layer else x
             x, index = x if real is None else torch.where(real, x, 0), len(finals)
-            output, final = _run(self._cell(index), x, hiddens[index], memories[index], axis)
+            output, final = _run(self._cell(index), layout, x, hiddens[index], memories[index], timing)
             finals.append(final)
             if self.bidirectional:
-                index += 1
-                back, final = _run(self._cell(index), axis.flip(x), hiddens[index], memories[index], axis.mirrored())
-                output = torch.cat([output, axis.flip(back)], 2)
+                index, mirrored = index + 1, sequence.mirrored(timing)
+                back, final = _run(self._cell(index), layout, x.flip(axis), hiddens[index], memories[index], mirrored)
+                output = torch.cat([output, back.flip(axis)], 2)
                 finals.append(final)
             x = output
         return x, LegSRNNState(
@@ -164,20 +170,21 @@ class LegSRNN(nn.Module):
         return padded
 
 
-def _run(cell: Any, x: Tensor, hidden: Tensor, memory: Any, axis: sequence.TimeAxis) -> tuple[Tensor, LegSRNNState]:
+def _run(cell: Any, layout: Layout, x: Tensor, hidden: Tensor, memory: Any, timing: Timing) -> tuple[Tensor, Any]:
     """One cell over `x`: its outputs, and its last state."""
-    stamps = [axis.timing.times, memory._clock.span if isinstance(memory, LegSState) else None]
+    stamps = [timing.times, memory._clock.span if isinstance(memory, LegSState) else None]
     timed = torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in stamps)
     if fusing.untouched(cell, LegSCell) and fusing.fusable(x, cell.write, cell.memory, cell.read) and not timed:
         settings, weights = fusing.settings(cell.memory, working_dtype(x.dtype)), fusing.weights(cell.write, cell.read)
-        layout = axis.layout.with_channels(weights.write.shape[0])
-        before = resume(memory, settings, layout, x, axis.timing)
-        output, hidden, after = sequence.fused(settings, weights, x, hidden, before, axis)
+        layout = layout.with_channels(weights.write.shape[0])
+        before = resume(memory, settings, layout, x, timing)
+        output, hidden, after = sequence.fused(settings, weights, layout, x, hidden, before, timing)
         return output, LegSRNNState(hidden, (suspend(after, settings, layout),))
-    clock.check_whole(axis.timing, axis.layout.length)
-    outputs, state = sequence.stepwise(cell, x, pack(hidden, memory), axis)
+    if timing.times is not None and timing.times.is_cpu:
+        time.advance(Clock(), timing, layout.length, HOST)  # only now can an error name its position
+    outputs, state = sequence.stepwise(cell, layout, x, pack(hidden, memory), timing)
     if outputs:
-        return torch.stack(outputs, 0 if axis.layout.time_first else 1), state
+        return torch.stack(outputs, 0 if layout.time_first else 1), state
     if memory is None:
         _, memory = cell.memory(hidden.new_zeros(len(hidden), 0, cell.write.out_features), return_state=True)
     return x.new_zeros(*x.shape[:2], hidden.shape[1]), LegSRNNState(hidden, (memory,))

@@ -9,6 +9,7 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Rows
 from hippo_torch._runtime.torch_private import name_tuple
+from hippo_torch._runtime.transfer import to_device
 from hippo_torch.state import LegSState
 
 
@@ -37,7 +38,10 @@ class LegSRNNState(NamedTuple):
     def select(self, rows: Rows) -> "LegSRNNState":
         """Rows of the batch, as `LegSState.select`."""
         index = checks.rows(rows, self._batch())
-        return LegSRNNState(self.hidden[..., index, :], tuple(memory.select(index) for memory in self.memory))
+        return LegSRNNState(
+            self.hidden[..., to_device(index, self.hidden.device), :],
+            tuple(memory.select(index) for memory in self.memory),
+        )
 
     @staticmethod
     def cat(states: Iterable["LegSRNNState"]) -> "LegSRNNState":

@@ -10,6 +10,7 @@ from hippo_torch._common import checks
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._reconstruct import bases
 from hippo_torch._reconstruct import call as reconstruction
+from hippo_torch._time.call import read_timing
 from hippo_torch._windows import call as invariant
 from hippo_torch._windows.system import System
 from hippo_torch.nn.window_state import WindowState
@@ -80,7 +81,7 @@ class _Invariant(nn.Module):
         if x.ndim == 0:
             raise ValueError(f"x must have a length axis, but got a scalar; use {self._NAME}.step for a single sample")
         layout = checks.layout(x, self.batch_first)
-        given = invariant.marks(layout, x.device, lengths, mask, reset)
+        given = read_timing(layout, None, lengths, mask, reset)
         c, carry, pending = invariant.run(
             self._system, x, layout, self.return_sequences, *self._opened(state, x, layout), given
         )
@@ -97,7 +98,7 @@ class _Invariant(nn.Module):
         x = checks.real_tensor("x", x)
         samples = x.unsqueeze(min(x.ndim, 1))
         layout = checks.layout(samples, True)
-        given = invariant.marks(layout, x.device, None, None, checks.one_flag("reset", reset, tuple(x.shape[:1])))
+        given = read_timing(layout, None, None, None, checks.one_flag("reset", reset, tuple(x.shape[:1])))
         c, carry, pending = invariant.run(self._system, samples, layout, False, *self._opened(state, x, layout), given)
         return c, self._closed(carry, pending, layout)
 

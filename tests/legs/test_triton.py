@@ -151,7 +151,7 @@ def untried(device, monkeypatch):
     monkeypatch.setattr(kernels, "works", {})
     monkeypatch.setattr(backends, "_proofs", {})
     monkeypatch.setattr(backends, "_FIRST_PROOF", (3, None, torch.float32))  # the interpreter is slow
-    monkeypatch.setattr(backends, "_triton_serves", lambda device: True)
+    monkeypatch.setattr(kernels, "triton_installed", lambda device: True)
     return lambda: backends.gpu_kernel(torch.device(device))
 
 

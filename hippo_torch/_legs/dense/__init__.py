@@ -20,7 +20,7 @@ from hippo_torch._common.schemes import RESET, START
 from hippo_torch._legs import torch_step
 from hippo_torch._legs.dense import chunked, stepwise, summed
 from hippo_torch._legs.interface import Backend, Plan
-from hippo_torch._runtime import cache
+from hippo_torch._runtime import cache, transfer
 
 
 class Engine(Protocol):
@@ -147,7 +147,8 @@ def _close_up(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tensor]:
     length = max(1, int(ranks[:, -1].max()))
     sources = np.argsort(~real, axis=1, kind="stable")[:, :length]
     even = plan._replace(length=length, irregular=None, ends=ranks[:, -1])
-    return even, torch.from_numpy(sources).to(device)[..., None], torch.from_numpy(ranks).to(device)[..., None, None]
+    places = transfer.upload(device, torch.from_numpy(sources)[..., None], torch.from_numpy(ranks)[..., None, None])
+    return even, places[0], places[1]
 
 
 def _last_streams(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tensor]:
@@ -156,7 +157,9 @@ def _last_streams(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tenso
     remaining = np.cumsum(resets[:, ::-1], axis=1)[:, ::-1]
     current = remaining - resets == 0
     growth = np.where(current, np.where(resets, START, plan.growth()), 0.0)
-    covered, unbroken = (torch.from_numpy(flag[..., None]).to(device) for flag in (current, remaining[:, :1] == 0))
+    covered, unbroken = transfer.upload(
+        device, *(torch.from_numpy(flag[..., None]) for flag in (current, remaining[:, :1] == 0))
+    )
     return plan._replace(irregular=torch.from_numpy(growth)), covered, unbroken
 
 

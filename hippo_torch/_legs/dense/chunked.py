@@ -19,7 +19,7 @@ from hippo_torch._common.products import merged, product, scan
 from hippo_torch._common.schemes import Array, even_growth
 from hippo_torch._legs.interface import Plan
 from hippo_torch._legs.transitions import span_tables
-from hippo_torch._runtime import cache
+from hippo_torch._runtime import cache, transfer
 
 _PIECE_ELEMENTS = 1 << 19
 _IRREGULAR_BYTES = 64 << 20
@@ -151,7 +151,7 @@ def _ending(plan: Plan, within: Tensor) -> tuple[int | tuple[Tensor, Tensor], Te
     if plan.ends is None:
         chunk, place = divmod(plan.length - 1, within.shape[2])
         return chunk, within[chunk, :, place], 1
-    ends = torch.from_numpy(plan.ends).to(within.device)
+    ends = transfer.to_device(torch.from_numpy(plan.ends), within.device)
     last = (ends - 1).clamp(min=0)
     chunks, places = last // within.shape[2], last % within.shape[2]
     return (chunks, torch.arange(len(ends), device=within.device)), within[chunks, :, places], (ends > 0)[:, None, None]

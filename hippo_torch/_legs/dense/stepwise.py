@@ -11,7 +11,7 @@ from hippo_torch._common.products import product
 from hippo_torch._common.schemes import RESET, START, even_growth
 from hippo_torch._legs.interface import Plan
 from hippo_torch._legs.transitions import span_tables
-from hippo_torch._runtime import cache
+from hippo_torch._runtime import cache, transfer
 
 _ELEMENTS_AT_ONCE = 1 << 21
 _MOST_STEPS = 64  # increments are summed in the working precision within a part
@@ -52,7 +52,7 @@ def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Ten
 
 def marked(flags: NDArray[np.bool_], device: torch.device) -> Tensor:
     """`flags` (rows, length) as (length, rows, 1, 1): for each step, a mask on the rows of a state."""
-    return torch.from_numpy(flags.T.copy()).to(device)[..., None, None]
+    return transfer.to_device(torch.from_numpy(flags.T.copy()), device)[..., None, None]
 
 
 def _resets(plan: Plan, device: torch.device) -> dict[int, Tensor]:

@@ -1,0 +1,147 @@
+"""The clock in tensor operations, for devices and for exported graphs. Autograd gives its derivative.
+
+Nothing here reads a value, so nothing can raise: a row with a bad time, flag or length turns to NaN.
+`loops` is the same clock for the host, which is faster there and can name what is wrong.
+
+A *place* counts the samples of a call from 1, and place 0 stands for all that came before it. The
+`timing` must have been `placed` beside the clock.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hippo_torch._common.schemes import RESET, START
+from hippo_torch._time import stamps
+from hippo_torch._time.clock import Clock, Ticks, Timing
+from hippo_torch._time.loops import NOT_A_TIME, PENDING
+
+
+def advance(clock: Clock, timing: Timing, length: int, first_step: bool = False) -> Ticks:
+    """The growth of each step: its duration over the history before it."""
+    real, source = timing.mask, _latest(timing.mask)
+    opens, resets, count, counts = _streams(clock.counted(), timing, length, source)
+    duration, history, span, elapsed = torch.ones_like(count), count - 2, None, None
+    spoiled, moves = timing.spoiled, ~opens if real is None else real & ~opens
+    if timing.times is not None:
+        duration, history, span, spoiled = _stamps(clock, timing, opens, source)
+    if timing.rates is not None:
+        duration = (duration * timing.rates.double()).where(moves, 0)
+        before = count.new_zeros(1) if clock.elapsed is None else clock.elapsed.where(clock.counted() > 0, 0)
+        total = running_sum(_after(before, duration), None if timing.reset is None else pad(opens, (1, 0)))
+        history, elapsed = total[:, :-1], total[:, -1]
+
+    later = history > 0  # a step that follows no history has no derivative
+    growth = (duration / history.where(later, 1)).where(later, torch.where(duration > 0, math.inf, 0))
+    growth = torch.where(resets, RESET, torch.where(opens, START, growth))
+    growth = growth if real is None else growth.where(real, 0)
+    growth = growth if spoiled is None else growth.where(~spoiled, math.nan)
+    first = duration.where(moves & ~later & (resets.cumsum(1) == 0), 0).sum(1) if first_step else None
+    after = Clock(None, counts, span, elapsed, timing.kind)
+    return Ticks(None, growth, None if source is None else source[:, 1:], first, after)
+
+
+def steps(clock: Clock, timing: Timing, length: int) -> tuple[Tensor, Tensor | None, Clock]:
+    """For a layer that makes its own growth: which samples open a stream, their gaps, and the clock after them.
+
+    A gap is the time since the real sample before, and zero at padding and where a stream opens. Without times
+    there are none, unless a row can be spoiled: then they are 1, or NaN.
+    """
+    source, gaps, span, spoiled = _latest(timing.mask), None, None, timing.spoiled
+    opens, _, count, counts = _streams(clock.counted(), timing, length, source)
+    if timing.times is not None:
+        gaps, _, span, spoiled = _stamps(clock, timing, opens, source)
+    if spoiled is not None:
+        gaps = (torch.ones_like(count) if gaps is None else gaps).where(~spoiled, math.nan)
+    return opens, gaps, Clock(None, counts, span, None, timing.kind)
+
+
+def running_sum(values: Tensor, opens: Tensor | None) -> Tensor:
+    """The sums along the last axis, which start again wherever a stream `opens`.
+
+    A difference of plain sums would let one stream's NaN, or its rounding, into the next. So this doubles its reach.
+    """
+    if opens is None:
+        return values.cumsum(-1)
+    reach = 1
+    while reach < values.shape[-1]:
+        values = values + pad(values[..., :-reach], (reach, 0)).where(~opens, 0)
+        opens, reach = opens | pad(opens[..., :-reach], (reach, 0)), 2 * reach
+    return values
+
+
+def _streams(counts: Tensor, timing: Timing, length: int, source: Tensor | None) -> tuple[Tensor, ...]:
+    """Which samples open a stream, and which do so after a reset; the count at each sample, and after the call."""
+    real, before = timing.mask, counts.unsqueeze(1)
+    if source is None:
+        source = torch.arange(length + 1, device=counts.device).unsqueeze(0)
+    # A reset waits until a real sample follows it. One that was waiting already counts as asked for at place 0.
+    asked = torch.where(before == PENDING, 0, -1)
+    asked = asked if timing.reset is None else _latest(timing.reset, none=asked)
+    served = source.where(source > 0, -1)
+    resets = (asked if timing.reset is None else asked[:, 1:]) > served[:, :-1]
+    opens = resets | ((source[:, :-1] == 0) & (before == 0))
+    if real is not None:
+        resets, opens = resets & real, opens & real
+
+    total = source if real is None else pad(real.long(), (1, 0)).cumsum(1)
+    count = total + before.clamp(min=0)
+    if timing.reset is not None:
+        opened = _latest(opens)
+        count = count.where(opened == 0, (total - _at(total, opened) + 1).double())
+    return opens, resets, count[:, 1:], count[:, -1].where(asked[:, -1] <= served[:, -1], PENDING)
+
+
+def _stamps(clock: Clock, timing: Timing, opens: Tensor, source: Tensor | None) -> tuple[Tensor, ...]:
+    """The time since the real sample before, and that sample's since its stream opened; the span; the bad rows."""
+    assert timing.times is not None
+    times, real = timing.times, timing.mask
+    span = times.new_zeros(1, 2, dtype=torch.int64) if clock.span is None else clock.span
+    floating = times.is_floating_point() or span.is_floating_point()
+    if times.is_floating_point():
+        bad = ~times.isfinite() if span.is_floating_point() else ~times.isfinite() | _rounded(span).any(1, keepdim=True)
+    else:
+        times = times.long()
+        bad = _rounded(times) if floating else (times == NOT_A_TIME) & (timing.kind != stamps.NUMBERS)
+    times, span = (times.double(), span.double()) if floating else (times, span)
+    times = times if real is None else times.where(real, 0)
+
+    origin, latest = _at(_after(span[:, :1], times), _latest(opens)), _after(span[:, 1:], times)
+    latest = latest if source is None else _at(latest, source)
+    moves = ~opens if real is None else real & ~opens
+    bad = (bad if real is None else bad & real) | (moves & (times < latest[:, :-1]))
+    spoiled = bad.any(1, keepdim=True) if timing.spoiled is None else bad.any(1, keepdim=True) | timing.spoiled
+    gaps, history = _between(latest[:, :-1], times).where(moves, 0), _between(origin[:, :-1], latest[:, :-1])
+    return gaps, history, torch.stack(torch.broadcast_tensors(origin[:, -1], latest[:, -1]), 1), spoiled
+
+
+def _between(earlier: Tensor, later: Tensor) -> Tensor:
+    difference = (later - earlier).double()  # exact for integers, but it can wrap around
+    return difference if later.is_floating_point() else difference.where(difference >= 0, difference + 2.0**64)
+
+
+def _rounded(integers: Tensor) -> Tensor:
+    return integers.double().long() != integers
+
+
+def _latest(flags: Tensor | None, none: Tensor | int = 0) -> Any:
+    """At each place from 0, the latest one whose flag is set, or else `none`."""
+    if flags is None:
+        return None
+    length = flags.shape[1]
+    places = torch.arange(length + 1, device=flags.device).where(pad(flags, (1, 0)), none)
+    return places.cummax(1).values if length > 1 else places  # a step has no need of it, and ONNX has none
+
+
+def _after(before: Tensor, values: Tensor) -> Tensor:
+    """`values` with a column for place 0."""
+    rows = values.shape[0] if before.shape[0] == 1 else before.shape[0]
+    return torch.cat([before.reshape(-1, 1).expand(rows, 1), values.expand(rows, -1)], 1)
+
+
+def _at(values: Tensor, places: Tensor) -> Tensor:
+    values, places = torch.broadcast_tensors(values, places)
+    return values.gather(1, places)
