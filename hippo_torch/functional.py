@@ -9,7 +9,8 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Values
 from hippo_torch._legs import arguments, call, stock_export
 from hippo_torch._time import call as time
-from hippo_torch.state import LegSState, resume, suspend
+from hippo_torch._time import channels
+from hippo_torch.state import LegSState, folded, resume, suspend, unfolded
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -67,8 +68,8 @@ def legs(
         times: non-decreasing numbers, dates or durations, (length,) or (batch, length). Without them,
             samples are evenly spaced.
         lengths: (batch,), the number of real samples at the start of each row.
-        mask: (batch, length), true for a real sample. Any other is as if absent, and its output
-            repeats the one before it (zeros before the first real sample).
+        mask: (batch, length), or the shape of `x` for a mask on each channel; true for a real sample. Any
+            other is as if absent, and its output repeats the one before it (zeros before the first real sample).
         initial_slope: ``f'(0)`` per sample or per unit of `times` (a second, for dates and durations),
             broadcast to (batch, *channels), for "bilinear" and "forward_euler". It makes them exact on a line.
         return_state: also return the `LegSState` to resume from.
@@ -84,19 +85,26 @@ def legs(
     """
     settings = arguments.settings(order, method, backend)
     x = checks.real_tensor("x", x)
-    layout = checks.layout(x, batch_first)
-    timing = time.read_timing(layout, times, lengths, mask, reset)
+    layout = given = checks.layout(x, batch_first)
+    timing = time.read_timing(layout, times, lengths, mask, reset, by_channel=True)
+    samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
+    apart = channels.masked_apart(timing) or (isinstance(state, LegSState) and state._clock.by_channel())
+    if apart:
+        state, (layout, samples, timing) = folded(state, layout), channels.fold(layout, samples, timing)
     before = resume(state, settings, layout, x, timing)
     if initial_slope is not None:
         if reset is not None:
             raise ValueError("initial_slope is the slope of one stream in each row, and cannot be used with reset")
-        slope = arguments.slope(initial_slope, settings.scheme(), layout, x.device, working_dtype(x.dtype))
+        slope = arguments.slope(initial_slope, settings.scheme(), given, x.device, working_dtype(x.dtype))
         before = before._replace(slope=slope.reshape(layout.batch, layout.channels))
     only_the_end = call.is_whole(before, timing) and not return_sequences
     arguments.headroom(settings, x.dtype, layout.length if only_the_end else None)
 
     run = stock_export.run if exporting.stock_only() else call.run
-    samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
     c, after = run(settings, layout, samples, before, timing, return_sequences, return_state)
-    c = c.reshape(*(x.shape if return_sequences else layout.shape), settings.order)
-    return (c, suspend(after, settings, layout)) if return_state else c
+    c = channels.unfold(given, c) if apart and return_sequences else c
+    c = c.reshape(*(x.shape if return_sequences else given.shape), settings.order)
+    if not return_state:
+        return c
+    state = suspend(after, settings, layout)
+    return c, unfolded(state, given) if apart else state

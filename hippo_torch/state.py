@@ -13,14 +13,14 @@ from hippo_torch._common.state import Change, State
 from hippo_torch._legs.call import Stream
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import pytree
+from hippo_torch._time import channels, stamps
 from hippo_torch._time import clock as clocks
-from hippo_torch._time import stamps
 from hippo_torch._time.call import check_derivatives
 from hippo_torch._time.clock import Clock, Timing
 
 __all__ = ["LegSState"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # in which the count may be a list of lists, for a clock on each channel
 
 
 class LegSState(State):
@@ -92,8 +92,9 @@ class LegSState(State):
         )
         span = saved["span"]
         if span is not None:
+            rows = (-1,) if counts is None else counts.shape
             dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
-            span = torch.tensor(span, dtype=dtype, device="cpu").view(-1, 2)
+            span = torch.tensor(span, dtype=dtype, device="cpu").view(*rows, 2)
         clock = Clock(saved["seen"], counts, span, elapsed, saved["kind"])
         self._clock = clocks.suspended(clock, self._carry.shape[:-1][:1], self._carry.device)
 
@@ -121,6 +122,23 @@ def suspend(stream: Stream, settings: Settings, layout: Layout) -> LegSState:
     clock = clocks.suspended(stream.clock, layout.shape[:1], stream.carry.device, settings.backend)
     slope = None if stream.slope is None else stream.slope.reshape(layout.shape)
     return LegSState(settings.method, stream.carry.view(*layout.shape, 2 * settings.order + 1), clock, slope)
+
+
+def folded(state: Any, layout: Layout) -> Any:
+    """`state` for a call whose channels are folded into the batch."""
+    if not isinstance(state, LegSState):
+        return state
+    checks.batch_shape(state._carry, layout)
+    carry, slope = state._carry.flatten(0, -2), None if state._slope is None else state._slope.flatten()
+    return LegSState(state._method, carry, channels.fold_clock(state._clock, layout.shape), slope)
+
+
+def unfolded(state: LegSState, layout: Layout) -> LegSState:
+    carry, slope = (
+        state._carry.unflatten(0, layout.shape),
+        None if state._slope is None else state._slope.view(layout.shape),
+    )
+    return LegSState(state._method, carry, channels.unfold_clock(state._clock, layout.shape), slope)
 
 
 # As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as

@@ -137,13 +137,18 @@ def joinable(states: Iterable[Any], kind: type, traits: Callable[[Any], dict[str
     return given
 
 
-def carry(given: Tensor, layout: Layout, like: Tensor) -> Tensor:
-    """A state's carry, for samples `like`: as (batch, channels, -1) in their working precision."""
+def batch_shape(given: Tensor, layout: Layout) -> None:
+    """That of a state's carry."""
     if given.shape[:-1] != layout.shape:
         raise ValueError(
             f"state has batch shape {tuple(given.shape[:-1])}, but x has {layout.shape}; "
             "pick rows with state.select(rows)"
         )
+
+
+def carry(given: Tensor, layout: Layout, like: Tensor) -> Tensor:
+    """A state's carry, for samples `like`: as (batch, channels, -1) in their working precision."""
+    batch_shape(given, layout)
     if given.device != like.device:
         raise ValueError(f"state is on {given.device}, but x is on {like.device}; use state.to(x.device)")
     return with_precision(given, working_dtype(like.dtype)).reshape(layout.batch, layout.channels, given.shape[-1])
@@ -170,23 +175,30 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 def flags(name: str, value: Values, layout: Layout, by_channel: bool = False) -> Tensor:
-    """A mask or resets as (batch, length). That they are all 0 or 1 is checked with the clock."""
+    """A mask or resets as (batch, length), or with the channels as a third axis. The clock checks their values."""
     given = as_tensor(name, value).detach()
     if given.is_complex():
         raise TypeError(f"{name} must be boolean, or hold only 0 and 1, but got {given.dtype}")
-    if given.shape != layout.leading():
-        raise ValueError(f"{name} must have shape {layout.leading()} to match x, but got {tuple(given.shape)}")
+    leading, channels = layout.leading(), layout.shape[1:] if by_channel else ()
+    if channels and given.shape == (*leading, *channels):
+        return layout.swap(given.reshape(*leading, layout.channels))
+    if given.shape != leading:
+        shapes = f"{leading} or {(*leading, *channels)}" if channels else leading
+        raise ValueError(f"{name} must have shape {shapes} to match x, but got {tuple(given.shape)}")
     return given.unsqueeze(0) if given.ndim == 1 else layout.swap(given)
 
 
-def one_flag(name: str, value: Values | None, batch: tuple[int, ...]) -> Tensor | None:
-    """A flag for each row of a single step, as for a length of 1."""
+def one_flag(name: str, value: Values | None, shape: tuple[int, ...]) -> Tensor | None:
+    """A flag for each row of a single step, or for each channel if `shape` has any, as for a length of 1."""
     if value is None:
         return None
-    flags = as_tensor(name, value)
-    if flags.ndim and flags.shape != batch:
-        raise ValueError(f"{name} must be a scalar or have shape {batch}, but got {tuple(flags.shape)}")
-    return flags.expand(batch).unsqueeze(-1)
+    given = as_tensor(name, value)
+    if given.ndim > 1 and given.shape == shape:
+        return given.unsqueeze(1)
+    if given.ndim and given.shape != shape[:1]:
+        shapes = f"{shape[:1]} or {shape}" if len(shape) > 1 else shape
+        raise ValueError(f"{name} must be a scalar or have shape {shapes}, but got {tuple(given.shape)}")
+    return given.expand(shape[:1]).unsqueeze(-1)
 
 
 def lengths(value: Values, layout: Layout) -> Tensor:

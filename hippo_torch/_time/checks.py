@@ -61,7 +61,11 @@ def report(
 ) -> None:
     """Raise or warn for what `loops.advance` has found."""
     places = {finding: (row, step) for finding, (row, step) in enumerate(found.tolist()) if row >= 0}
-    names = {finding: "times" + where.format(row=row, step=step) for finding, (row, step) in places.items()}
+    where, _, folded = where.partition("/")  # then each row of the user's is that many here
+    names = {
+        finding: "times" + where.format(row=row // int(folded or 1), step=step)
+        for finding, (row, step) in places.items()
+    }
     unit = " ns" if dated else ""
     if loops.NOT_FINITE in places:
         value = "NaT" if dated else times[places[loops.NOT_FINITE]]

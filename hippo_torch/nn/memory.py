@@ -68,20 +68,26 @@ class LegS(nn.Module):
         )
 
     def step(
-        self, x: Tensor, state: LegSState | None = None, time: Any = None, reset: Values | None = None
+        self,
+        x: Tensor,
+        state: LegSState | None = None,
+        time: Any = None,
+        reset: Values | None = None,
+        mask: Values | None = None,
     ) -> tuple[Tensor, LegSState]:
         """Take in one sample (batch, *channels), at `time` (a scalar or (batch,)) if the stream has times.
 
         Returns the coefficients (batch, *channels, order) and the next state. None starts a stream in
-        every row, and `reset` (batch,) in those where it is true.
+        every row, and `reset` (batch,) in those where it is true. Where `mask`, (batch,) or of the
+        shape of `x`, is false, the sample is as if absent.
         """
         order, method, backend = self.order, self.method, self.backend
-        if type(state) is LegSState and state._method == method and state._slope is None:
+        if type(state) is LegSState and state._method == method and state._slope is None and mask is None:
             quick = stepping.quick_step(x, order, method, backend, state._carry, state._clock, time, reset)
             if quick is not None:
                 c, carry, clock = quick
                 return c, LegSState(method, carry, clock)
-        return self._general_step(x, state, time, reset, None)
+        return self._general_step(x, state, time, reset, mask)
 
     def _general_step(
         self, x: Tensor, state: LegSState | None, time: Any, reset: Values | None, mask: Values | None
@@ -94,7 +100,7 @@ class LegS(nn.Module):
             self.method,
             state=state,
             times=stamps.read_one(time, batch),
-            mask=checks.one_flag("mask", mask, batch),
+            mask=checks.one_flag("mask", mask, tuple(x.shape)),
             return_state=True,
             backend=self.backend,
             reset=checks.one_flag("reset", reset, batch),

@@ -1,0 +1,65 @@
+"""A mask of the whole shape of the input: each channel gets what it would get alone."""
+
+import io
+
+import pytest
+import torch
+
+from hippo_torch import LegS, LegSBlock, LegSState, legs
+from tests.support import assert_close, expected, expected_gradient, uneven
+
+
+def alone(function, x, mask, *rest):
+    """`function` for each channel of `x` (batch, length, 2, 2), stacked as the layer would."""
+    each = [function(*(given.flatten(2, 3)[:, :, n] for given in (x, mask, *rest))) for n in range(4)]
+    return torch.stack([torch.from_numpy(result) for result in each], 2).unflatten(2, (2, 2))
+
+
+@pytest.mark.parametrize("batch_first", [True, False])
+@pytest.mark.parametrize("given", ["", "times", "times reset", "reset lengths"])
+def test_each_channel_gets_what_it_would_alone(fast_path, given, batch_first):
+    mask, method = torch.rand(3, 9, 2, 2) < 0.6, fast_path.method
+    x = fast_path.noise(3, 9, 2, 2).masked_fill(~mask.to(fast_path.device), torch.nan).requires_grad_()
+    times, reset = uneven(3, 9) if "times" in given else None, torch.rand(3, 9) < 0.2 if "reset" in given else None
+    lengths, layer = [2, 4, 0] if "lengths" in given else None, fast_path.layer(3, batch_first=batch_first)
+
+    def call(part, state, **options):
+        laid = [
+            None if t is None else t[:, part].transpose(0, 0 if batch_first else 1) for t in (x, times, mask, reset)
+        ]
+        c, state = layer(laid[0], state, laid[1], mask=laid[2], reset=laid[3], return_state=True, **options)
+        return c.transpose(0, 0 if batch_first else 1), state
+
+    first, state = call(slice(4), None, lengths=lengths)
+    second, state = call(slice(4, 8), state)
+    last, state = layer.step(x[:, 8], state, *(None if t is None else t[:, 8] for t in (times, reset, mask)))
+    c, real = torch.cat([first, second, last[:, None]], 1), mask.clone()
+    for row, count in enumerate(lengths or []):
+        real[row, count:4] = False
+    assert_close(c, alone(lambda x, mask: expected(x, 3, method, True, times, mask, reset), x, real))
+    assert_close(state.coefficients, last)
+    cotangent = torch.randn_like(c)
+    want = alone(lambda x, mask, given: expected_gradient(x, given, method, times, mask, reset), x, real, cotangent)
+    assert_close(torch.autograd.grad(c, x, cotangent)[0], want)
+
+
+def test_a_state_with_a_clock_for_each_channel_is_used_like_any_other():
+    layer, x, times = LegS(3, "foh", return_sequences=False), torch.randn(3, 8, 2, 2), uneven(3, 8)
+    mask = torch.rand(x.shape) < 0.6
+    mask[:, 5:], mask[2] = True, True
+    _, state = layer(x[:2, :5], times=times[:2, :5], mask=mask[:2, :5], return_state=True)
+    state = LegSState.cat([state, layer(x[2:, :5], times=times[2:, :5], return_state=True)[1]])[[2, 0, 1]]
+    torch.save(state, file := io.BytesIO())
+    state = torch.load(io.BytesIO(file.getvalue()))
+    want = alone(lambda x, mask: expected(x, 3, "foh", True, times, mask), x, mask)[[2, 0, 1], -1]
+    assert_close(layer(x[[2, 0, 1], 5:], state, times[[2, 0, 1], 5:]), want)
+
+
+def test_errors_name_the_users_row_and_the_block_takes_no_such_mask():
+    x, times = torch.ones(2, 3, 4), torch.tensor([[0, 1, 2], [0, 2, 1]])
+    with pytest.raises(ValueError, match=r"times\[1, 2\] = 1 follows 2"):
+        legs(x, 3, times=times, mask=x > 0)
+    with pytest.raises(ValueError, match=r"mask must have shape \(2, 3\) or \(2, 3, 4\)"):
+        legs(x, 3, mask=x[..., :2] > 0)
+    with pytest.raises(ValueError, match=r"mask must have shape \(2, 3\) to match"):
+        LegSBlock(4)(x, mask=x > 0)
