@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
-from hippo_torch._common.carry import converted
+from hippo_torch._common.carry import Carry, converted
 from hippo_torch._common.checks import Layout
-from hippo_torch._common.state import Change, State
+from hippo_torch._common.state import Change, State, coefficients_entry, entry, names
 from hippo_torch._legs.call import Stream
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import pytree
-from hippo_torch._time import channels, stamps
+from hippo_torch._time import channels, entries, stamps
 from hippo_torch._time import clock as clocks
 from hippo_torch._time.call import check_derivatives
 from hippo_torch._time.clock import Clock, Timing
@@ -45,6 +45,13 @@ class LegSState(State):
         clock = self._clock.in_rows().to(clocks.home(carry.device))
         clock = clocks.suspended(clock, carry.shape[:-1][:1], carry.device)
         return LegSState(self._method, carry, clock, None if self._slope is None else self._slope.to(carry))
+
+    def to_dict(self) -> dict[str, Tensor]:
+        """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""
+        last = Carry.of(self._carry).last
+        tensors = super().to_dict() | {"last": last.clone(memory_format=torch.contiguous_format)}
+        tensors |= entries.to_dict(self._clock, last.shape[:1])
+        return tensors if self._slope is None else tensors | {"slope": self._slope.clone()}
 
     def _map(self, change: Change) -> "LegSState":
         slope = None if self._slope is None else change(self._slope)
@@ -99,6 +106,19 @@ class LegSState(State):
         self._clock = clocks.suspended(clock, self._carry.shape[:-1][:1], self._carry.device)
 
 
+def from_dict(tensors: Any, layer: Any, shape: tuple[Any, ...] | None = None, paced: bool = False) -> LegSState:
+    """The way back from `to_dict`, for the `LegS` `layer`, with channels of `shape` or any."""
+    high = coefficients_entry(tensors, layer.order, shape)
+    if "remainder" in names(tensors) or "last" in names(tensors):
+        low, last = entry(tensors, "remainder", high.shape).to(high), entry(tensors, "last", high.shape[:-1]).to(high)
+    else:  # the latest sample is then the value that the coefficients give it
+        roots = torch.arange(1, 2 * layer.order, 2, dtype=high.dtype, device=high.device).sqrt()
+        low, last = torch.zeros_like(high), (high * roots).sum(-1)
+    slope = entry(tensors, "slope", last.shape).to(high, copy=True) if "slope" in names(tensors) else None
+    clock = entries.from_dict(tensors, tuple(last.shape), high.device, layer.backend, paced)
+    return LegSState(layer.method, Carry(high, low, last).joined(), clock, slope)
+
+
 def resume(state: Any, settings: Settings, layout: Layout, like: Tensor, timing: Timing) -> Stream:
     """The stream that `state` stands for, if a call with these settings, on samples `like`, can go on with it."""
     check_derivatives(timing, settings.scheme())
@@ -148,7 +168,7 @@ _LEAVES = ("_carry", "_count", "_span", "_elapsed", "_slope")
 
 def _flatten(state: LegSState) -> tuple[list[Any], Any]:
     clock = state._clock
-    if isinstance(state._carry, Tensor) and (clock.counts is None or isinstance(clock.counts, Tensor)):
+    if isinstance(state._carry, Tensor) and (clock.counts is None or _is_shared(clock.counts)):
         clock = clock.spread(state._carry.shape[:-1][:1])
         if type(clock.counts) is Tensor:  # not a tracer's
             state._clock = clock  # exporters flatten more than once, and know leaves by their identity
@@ -157,14 +177,19 @@ def _flatten(state: LegSState) -> tuple[list[Any], Any]:
     return list(present.values()), (state._method, clock.kind, tuple(present))
 
 
+def _is_shared(counts: Any) -> bool:
+    """Any other leaf stays as it is: a library may have indexed it, or put what it likes in its place."""
+    return isinstance(counts, Tensor) and counts.shape == (1,)
+
+
 def _flatten_with_keys(state: LegSState) -> tuple[list[Any], Any]:
-    leaves, (method, kind, names) = _flatten(state)
-    return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), (method, kind, names)
+    leaves, (method, kind, present) = _flatten(state)
+    return list(zip(map(pytree.GetAttrKey, present), leaves, strict=True)), (method, kind, present)
 
 
 def _unflatten(leaves: Any, context: Any) -> LegSState:
-    method, kind, names = context
-    found = dict(zip(names, leaves, strict=True))
+    method, kind, present = context
+    found = dict(zip(present, leaves, strict=True))
     clock = Clock(None, found.get("_count"), found.get("_span"), found.get("_elapsed"), kind)
     if not isinstance(kind, str):  # a program of format 1 has `seen` in that place
         clock = clock._replace(seen=kind, kind=stamps.NUMBERS if "_span" in found else "")
@@ -172,8 +197,8 @@ def _unflatten(leaves: Any, context: Any) -> LegSState:
 
 
 def _context_from_text(text: str) -> Any:
-    method, kind, names = json.loads(text)
-    return method, kind, tuple(names)
+    method, kind, present = json.loads(text)
+    return method, kind, tuple(present)
 
 
 torch.serialization.add_safe_globals([LegSState])

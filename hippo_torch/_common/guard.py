@@ -27,7 +27,7 @@ class Guard(NamedTuple):
         """`given` must be absent, or fit. A size or a dtype may be a tuple of choices, and a size None for any."""
         if given is None:
             return
-        if given.shape != shape and not _fits(given.shape, shape):
+        if given.shape != shape and not fits(given.shape, shape):
             sizes = ("any" if size is None else " or ".join(map(str, _choices(size))) for size in shape)
             self.refuse(
                 f"{name} must have shape ({', '.join(sizes)}) to match the other arguments, but has "
@@ -55,7 +55,7 @@ def _choices(wanted: Any) -> tuple[Any, ...]:
     return wanted if isinstance(wanted, tuple) else (wanted,)
 
 
-def _fits(shape: Sequence[int], wanted: Sequence[Any]) -> bool:
+def fits(shape: Sequence[int], wanted: Sequence[Any]) -> bool:
     if len(shape) != len(wanted):
         return False
     return all(allowed is None or size in _choices(allowed) for size, allowed in zip(shape, wanted, strict=True))

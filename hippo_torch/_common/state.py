@@ -1,13 +1,15 @@
 """What the state classes share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Rows
+from hippo_torch._common.guard import FLOATS, fits
 from hippo_torch._runtime import transfer
 
 Self = TypeVar("Self", bound="State")
@@ -63,6 +65,12 @@ class State:
         """One state for the batches of `states`, in order. Their streams may stand at different points."""
         return cls._joined(checks.joinable(states, cls, State._traits))
 
+    def to_dict(self) -> dict[str, Tensor]:
+        """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""
+        order = self._carry.shape[-1] // 2
+        remainder = self._carry[..., order : 2 * order].clone(memory_format=torch.contiguous_format)
+        return {"coefficients": self.coefficients, "remainder": remainder}
+
     def _traits(self) -> dict[str, Any]:
         carry = self._carry
         if carry.ndim == 1:
@@ -81,3 +89,30 @@ class State:
                 f"this {type(self).__name__} was saved in format {saved.get('version')!r}, but this hippo_torch reads "
                 f"formats up to {latest}; upgrade hippo-torch"
             )
+
+
+def entry(tensors: Any, name: str, shape: Sequence[Any] | None, dtypes: Sequence[torch.dtype] = FLOATS) -> Tensor:
+    """One entry of what `to_dict` gave. Its `shape` is as for a `Guard`, or None for any."""
+    if name not in names(tensors):
+        raise KeyError(f"the state has no entry {name!r}, only {sorted(map(str, names(tensors)))}")
+    given = checks.as_tensor(name, tensors[name])
+    if shape is not None and not fits(given.shape, shape):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"the state's {name!r} must have shape ({wanted}), but has {tuple(given.shape)}")
+    if given.dtype not in dtypes:
+        raise TypeError(f"the state's {name!r} must be {' or '.join(map(str, dtypes))}, but is {given.dtype}")
+    return given
+
+
+def names(tensors: Any) -> list[Any]:
+    if not hasattr(tensors, "keys"):
+        raise TypeError(f"the tensors must be a mapping, as from state.to_dict(), but got {type(tensors).__name__}")
+    return list(tensors.keys())
+
+
+def coefficients_entry(tensors: Any, order: int, channels: tuple[Any, ...] | None = None) -> Tensor:
+    """The coefficients, in their working precision, with these `channels` or any."""
+    rank = entry(tensors, "coefficients", None).ndim
+    leading = [None] * (rank - 1) if channels is None else [None, *channels]
+    given = entry(tensors, "coefficients", (*leading, order))
+    return given.to(working_dtype(given.dtype))

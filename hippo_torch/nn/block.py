@@ -1,5 +1,6 @@
 """A gated LegS block for residual stacks."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from hippo_torch._time import stamps
 from hippo_torch._time.clock import Timing, home
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.memory import LegS, if_given
-from hippo_torch.state import LegSState, resume, suspend
+from hippo_torch.state import LegSState, from_dict, resume, suspend
 
 _BOUNDED_STEPS = ("approx_bilinear", "backward_euler")
 
@@ -125,6 +126,10 @@ class LegSBlock(nn.Module):
         time = _paced("time", time, self.durations(x) if self.selective else None)
         c, state = self.memory.step(self.write(x), state, time, **if_given(reset=reset))
         return self._gated(x, self.read(normalized(c))), state
+
+    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSState:
+        """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
+        return from_dict(tensors, self.memory, (None,), self.selective)
 
     def durations(self, x: Tensor) -> Tensor:
         """How long each position of `x` (..., d_model) lasts in a selective block, as a factor on its step.

@@ -1,5 +1,6 @@
 """One step of the gated HiPPO-RNN of Gu, Dao, Ermon, Rudra and Re, "HiPPO" (2020), arXiv:2008.07669."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from hippo_torch._runtime import transfer
 from hippo_torch._time.call import placed
 from hippo_torch._time.clock import EVEN, Timing
 from hippo_torch.nn.memory import LegS, if_given
-from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
+from hippo_torch.nn.rnn_state import LegSRNNState, from_dict, pack, unpack
 from hippo_torch.state import LegSState
 
 
@@ -95,6 +96,10 @@ class LegSCell(nn.Module):
 
         hidden = updated if real is None else torch.where(real, updated, hidden)
         return hidden, LegSRNNState(hidden, (memory,))
+
+    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSRNNState:
+        """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
+        return from_dict(tensors, (self.hidden_size,), [self.memory])
 
 
 def _opening(x: Tensor, memory: Any, flags: Timing) -> Tensor | None:

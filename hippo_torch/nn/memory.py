@@ -1,5 +1,6 @@
 """The LegS memory as a layer."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from hippo_torch._legs import arguments, stepping, tables
 from hippo_torch._legs.tables import Device
 from hippo_torch._time import stamps
 from hippo_torch.functional import legs
-from hippo_torch.state import LegSState
+from hippo_torch.state import LegSState, from_dict
 
 torch.fx.wrap("legs")  # one node of a symbolic trace
 
@@ -106,6 +107,13 @@ class LegS(nn.Module):
             reset=checks.one_flag("reset", reset, batch),
         )
         return c.squeeze(axis), state
+
+    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSState:
+        """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream.
+
+        "coefficients" and a "count" of the samples behind them are enough to start from, and may be learned.
+        """
+        return from_dict(tensors, self)
 
     def transitions(
         self, steps: int, dtype: torch.dtype | None = None, device: Device = None

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -22,7 +22,7 @@ from hippo_torch._time import padding
 from hippo_torch._time.clock import Clock, Timing, home
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.cell import LegSCell
-from hippo_torch.nn.rnn_state import LegSRNNState, pack, unpack
+from hippo_torch.nn.rnn_state import LegSRNNState, from_dict, pack, unpack
 from hippo_torch.state import LegSState, resume, suspend
 
 Init = TypeVar("Init", bound=Callable[..., None])
@@ -123,6 +123,10 @@ class LegSRNN(nn.Module):
             return self._layers(layout, x, hiddens, memories, timing)
         output, state = self._layers(layout, x[None], hiddens[:, None], memories, timing)
         return output[0], state._replace(hidden=state.hidden[:, 0])
+
+    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSRNNState:
+        """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
+        return from_dict(tensors, (len(self.cells), self.hidden_size), [cell.memory for cell in self.cells])
 
     def extra_repr(self) -> str:
         return f"batch_first={self.batch_first}, dropout={self.dropout}, bidirectional={self.bidirectional}"

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Rows
+from hippo_torch._common.state import entry, names
 from hippo_torch._runtime.torch_private import name_tuple
 from hippo_torch._runtime.transfer import to_device
 from hippo_torch.state import LegSState
+from hippo_torch.state import from_dict as memory_from_dict
 
 
 class LegSRNNState(NamedTuple):
@@ -43,6 +45,14 @@ class LegSRNNState(NamedTuple):
             tuple(memory.select(index) for memory in self.memory),
         )
 
+    def to_dict(self) -> dict[str, Tensor]:
+        """The state as tensors, as `LegSState.to_dict`. So here the hidden state has the batch first."""
+        self._batch()
+        tensors = {"hidden": self.hidden.movedim(-2, 0).clone(memory_format=torch.contiguous_format)}
+        for index, memory in enumerate(self.memory):
+            tensors |= {f"memory{index}_{name}": tensor for name, tensor in memory.to_dict().items()}
+        return tensors
+
     @staticmethod
     def cat(states: Iterable["LegSRNNState"]) -> "LegSRNNState":
         """One state for the batches of `states`, as `LegSState.cat`."""
@@ -66,6 +76,20 @@ class LegSRNNState(NamedTuple):
 
 torch.serialization.add_safe_globals([LegSRNNState, (LegSRNNState, "hippo_torch.nn.rnn.LegSRNNState")])  # format 1
 name_tuple(LegSRNNState, "hippo_torch.LegSRNNState")
+
+
+def from_dict(tensors: Any, shape: tuple[int, ...], memories: Sequence[Any]) -> LegSRNNState:
+    """The way back from `to_dict`, for a hidden state of `shape` in each row, and these `LegS` layers."""
+    hidden, states = entry(tensors, "hidden", (None, *shape)), []
+    for index, memory in enumerate(memories):
+        prefix = f"memory{index}_"
+        own = {name.removeprefix(prefix): tensors[name] for name in names(tensors) if str(name).startswith(prefix)}
+        try:
+            entry(own, "last", (hidden.shape[0], None))
+            states.append(memory_from_dict(own, memory))
+        except (KeyError, TypeError, ValueError) as error:
+            raise type(error)(f"among the entries that begin with {prefix!r}, {error.args[0]}") from None
+    return LegSRNNState(hidden.movedim(0, -2).clone(memory_format=torch.contiguous_format), tuple(states))
 
 
 def pack(hidden: Tensor, *memories: Any) -> LegSRNNState | Tensor:

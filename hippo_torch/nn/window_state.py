@@ -33,6 +33,10 @@ class WindowState(State):
         carry = converted(self._carry, "WindowState", *args, **kwargs)
         return WindowState(self._memory, carry, self._pending.to(carry.device))
 
+    def to_dict(self) -> dict[str, Tensor]:
+        """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""
+        return super().to_dict() | {"pending": self._pending.clone()}
+
     def _map(self, change: Change) -> "WindowState":
         return WindowState(self._memory, change(self._carry), change(self._pending))
 

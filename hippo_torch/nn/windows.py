@@ -1,6 +1,7 @@
 """The time-invariant memories as layers: two sliding windows, and one that fades."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Layout, Values
+from hippo_torch._common.state import coefficients_entry, entry
 from hippo_torch._reconstruct import bases
 from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._time.call import read_timing
@@ -101,6 +103,13 @@ class _Invariant(nn.Module):
         given = read_timing(layout, None, None, None, checks.one_flag("reset", reset, tuple(x.shape[:1])))
         c, carry, pending = invariant.run(self._system, samples, layout, False, *self._opened(state, x, layout), given)
         return c, self._closed(carry, pending, layout)
+
+    def state_from_dict(self, tensors: Mapping[str, Any]) -> WindowState:
+        """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
+        high = coefficients_entry(tensors, self.order)
+        low = entry(tensors, "remainder", high.shape).to(high)
+        pending = entry(tensors, "pending", high.shape[:-1][:1] or (1,), (torch.bool,))
+        return WindowState(self._identity, torch.cat([high, low], -1), pending.to(high.device, copy=True))
 
     def extra_repr(self) -> str:
         return (
