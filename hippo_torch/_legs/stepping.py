@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._common import checks, kernels
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.kernels import HOST, KernelError
 from hippo_torch._common.schemes import Array
 from hippo_torch._legs import operator as recurrence
@@ -125,7 +126,7 @@ def _tick(clock: Clock, time: Any, reset: Any, kernel: _Kernel) -> Ticked | None
 
 @functools.lru_cache(256)
 def _kernel(backend: str, method: str, order: int, dtype: torch.dtype, shape: torch.Size, carry: torch.Size) -> Any:
-    if not shape.numel() or carry != (*shape, 2 * order + 1):
+    if dtype != working_dtype(dtype) or not shape.numel() or carry != (*shape, 2 * order + 1):
         return None
     layout = checks.Layout(math.prod(shape[:1]), 1, math.prod(shape[1:]), tuple(shape), False)
     settings, like_c = (

@@ -18,7 +18,7 @@ from hippo_torch._time import call as clock
 from hippo_torch._time import stamps
 from hippo_torch._time.clock import Timing, home
 from hippo_torch.nn import _whether_to_fuse as fusing
-from hippo_torch.nn.memory import LegS, if_given
+from hippo_torch.nn.memory import LegS, if_given, take_step
 from hippo_torch.state import LegSState, from_dict, resume, suspend
 
 _BOUNDED_STEPS = ("approx_bilinear", "backward_euler")
@@ -124,7 +124,7 @@ class LegSBlock(nn.Module):
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
         time = _paced("time", time, self.durations(x) if self.selective else None)
-        c, state = self.memory.step(self.write(x), state, time, **if_given(reset=reset))
+        c, state = take_step(self.memory, self.write(x), state, time, reset)
         return self._gated(x, self.read(normalized(c))), state
 
     def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSState:

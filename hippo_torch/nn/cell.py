@@ -11,8 +11,9 @@ from hippo_torch._common.checks import Values
 from hippo_torch._legs.tables import Device
 from hippo_torch._runtime import transfer
 from hippo_torch._time.call import placed
-from hippo_torch._time.clock import EVEN, Timing
-from hippo_torch.nn.memory import LegS, if_given
+from hippo_torch._time.clock import EVEN, Timing, home
+from hippo_torch.nn._masked_step import idle_time, put_back
+from hippo_torch.nn.memory import LegS, take_step
 from hippo_torch.nn.rnn_state import LegSRNNState, from_dict, pack, unpack
 from hippo_torch.state import LegSState
 
@@ -77,10 +78,11 @@ class LegSCell(nn.Module):
         if x.ndim == 1:
             hidden, state = self.forward(x[None], pack(hidden[None], memory), time, reset, mask)
             return hidden[0], state._replace(hidden=hidden[0])
-        flags = Timing(
-            None, checks.one_flag("mask", mask, x.shape[:1]), None, checks.one_flag("reset", reset, x.shape[:1])
-        )
-        flags = EVEN if mask is None and reset is None else placed(flags, 1, x.device)
+        rows = x.shape[:1]
+        given = Timing(None, checks.one_flag("mask", mask, rows), None, checks.one_flag("reset", reset, rows))
+        flags = EVEN if mask is None and reset is None else placed(given, 1, x.device)
+        given = flags if home(x.device, self.memory.backend) == x.device else given  # beside the clock, if it can be
+        reset = None if given.reset is None else given.reset[:, 0]
         real, opens = flags.mask, _opening(x, memory, flags)
         x = x if flags.spoiled is None else x.masked_fill(flags.spoiled, torch.nan)
         x = x if real is None else torch.where(real, x, 0)
@@ -88,9 +90,10 @@ class LegSCell(nn.Module):
 
         written = self.write(torch.cat([x, hidden], 1))
         if mask is None:
-            c, memory = self.memory.step(written, memory, time, **if_given(reset=reset))
-        else:
-            c, memory = self.memory._general_step(written, memory, time, reset, mask)
+            c, memory = take_step(self.memory, written, memory, time, reset)
+        else:  # a subclass's `step` may know nothing of masks, so all rows take the step, and some are put back
+            c, stepped = take_step(self.memory, written, memory, idle_time(memory, time, given), reset)
+            memory = put_back(stepped, memory, given)
         candidate, gate = self.read(torch.cat([x, c.flatten(1)], 1)).to(hidden.dtype).chunk(2, 1)
         updated = torch.lerp(hidden, candidate.tanh(), gate.sigmoid())
 

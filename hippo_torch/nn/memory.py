@@ -10,7 +10,9 @@ from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
 from hippo_torch._legs import arguments, stepping, tables
 from hippo_torch._legs.tables import Device
+from hippo_torch._runtime.torch_private import hooked
 from hippo_torch._time import stamps
+from hippo_torch._time.clock import EVEN
 from hippo_torch.functional import legs
 from hippo_torch.state import LegSState, from_dict
 
@@ -88,11 +90,6 @@ class LegS(nn.Module):
             if quick is not None:
                 c, carry, clock = quick
                 return c, LegSState(method, carry, clock)
-        return self._general_step(x, state, time, reset, mask)
-
-    def _general_step(
-        self, x: Tensor, state: LegSState | None, time: Any, reset: Values | None, mask: Values | None
-    ) -> tuple[Tensor, LegSState]:
         x = checks.real_tensor("x", x)
         batch, axis = tuple(x.shape[:1]), min(1, x.ndim)
         c, state = legs(
@@ -133,6 +130,23 @@ class LegS(nn.Module):
             f"{self.order}, {self.method!r}, batch_first={self.batch_first}, "
             f"return_sequences={self.return_sequences}, backend={self.backend!r}"
         )
+
+
+def take_step(memory: LegS, x: Tensor, state: Any, time: Any, reset: Values | None) -> tuple[Tensor, LegSState]:
+    """One step of a layer's `memory`: by its `step`, unless that would pass over its hooks or its own `forward`."""
+    own_forward = type(memory).forward is not LegS.forward or "forward" in memory.__dict__
+    own_step = getattr(type(memory), "step", None) is not LegS.step or "step" in memory.__dict__
+    if own_step or not (own_forward or hooked(memory)):
+        return memory.step(x, state, time, **if_given(reset=reset))
+    rows, axis = tuple(x.shape[:1]), int(memory.batch_first)
+    timing = stamps.read_one(time, rows) or EVEN
+    flags = checks.one_flag("reset", reset, rows)
+    if not memory.batch_first:
+        timing = timing.with_tensors([None if given is None else given.t() for given in timing.tensors()])
+        flags = None if flags is None else flags.t()
+    times = None if time is None else timing
+    c, state = memory(x.unsqueeze(axis), state, times, return_state=True, **if_given(reset=flags))
+    return c.squeeze(axis) if memory.return_sequences else c, state
 
 
 def if_given(**options: Any) -> dict[str, Any]:

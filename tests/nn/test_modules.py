@@ -192,3 +192,36 @@ def test_a_memory_of_the_users_own_class_need_not_know_reset():
     block.memory, rnn.cells[0].memory = Older(4), Older(4)
     for call, wanted in zip(calls, want, strict=True):
         assert_close(call(), wanted)
+
+
+class Twice(LegS):
+    def step(self, x, state=None, time=None):
+        c, state = super().step(x, state, time)
+        return 2 * c, state
+
+
+@pytest.mark.parametrize("timed", [False, True])
+@pytest.mark.parametrize("how", ["subclass", "hook"])
+def test_an_rnn_calls_its_memory_whether_or_not_it_has_a_mask(how, timed):
+    rnn, x, mask = LegSRNN(3, 4), torch.randn(5, 7, 3), torch.rand(5, 7) < 0.6
+    doubled, times = copy.deepcopy(rnn), torch.arange(7.0).expand(5, 7).where(mask, torch.nan) if timed else None
+    doubled.cells[0].read.weight.data[:, 3:] *= 2
+    if how == "subclass":
+        rnn.cells[0].memory = Twice(4)
+    else:
+        rnn.cells[0].memory.register_forward_hook(lambda module, inputs, output: (2 * output[0], output[1]))
+    for options in {}, {"mask": mask, "times": times}, {"lengths": [7, 0, 3, 1, 7]}:
+        (got, state), (want, wanted) = rnn(x, **options), doubled(x, **options)
+        assert_close(got, want)
+        assert_close(state.memory[0].coefficients, wanted.memory[0].coefficients)
+
+
+@pytest.mark.parametrize("batch_first", [True, False])
+def test_a_blocks_step_runs_the_hooks_of_its_memory_as_its_call_does(batch_first):
+    block, x, state = LegSBlock(3, 4, selective=True, batch_first=batch_first), torch.randn(5, 5, 3), None
+    block.memory.register_forward_hook(lambda module, inputs, output: (output[0] + 1, output[1]))
+    times, reset, axis = torch.arange(5.0) + torch.arange(5.0)[:, None], torch.eye(5).bool(), int(batch_first)
+    want = block(x, times=times, reset=reset, return_state=True)[0]
+    for k in range(5):
+        y, state = block.step(x.select(axis, k), state, times[k], reset[k])
+        assert_close(y, want.select(axis, k))
