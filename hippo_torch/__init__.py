@@ -4,6 +4,7 @@ The names listed here are the public interface; every other module is private.
 """
 
 from hippo_torch import compat, reference
+from hippo_torch._common.exporting import stock_operations
 from hippo_torch._legs.tables import legs_matrices, quadrature_weights
 from hippo_torch._reconstruct.call import reconstruct
 from hippo_torch._runtime.cache import set_table_budget, table_memory
@@ -37,5 +38,6 @@ __all__ = [
     "reconstruct",
     "reference",
     "set_table_budget",
+    "stock_operations",
     "table_memory",
 ]

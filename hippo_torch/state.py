@@ -35,7 +35,7 @@ class LegSState(State):
 
     def __init__(self, method: str, carry: Tensor, clock: Clock, slope: Tensor | None = None) -> None:
         self._method = method
-        self._carry = carry  # (batch, *channels, 2 order + 1)
+        State.__init__(self, carry)  # (batch, *channels, 2 order + 1)
         self._clock = clock
         self._slope = slope  # (batch, *channels): an `initial_slope` that may still await step 0
 
@@ -92,7 +92,8 @@ class LegSState(State):
         self._check_format(saved, FORMAT_VERSION)
         if saved["version"] == 1:
             saved = saved | {"elapsed": None, "kind": "" if saved["span"] is None else stamps.NUMBERS}
-        self._method, self._carry, self._slope = saved["method"], saved["carry"], saved["slope"]
+        State.__init__(self, saved["carry"])
+        self._method, self._slope = saved["method"], saved["slope"]
         counts, elapsed = (
             None if saved[name] is None else torch.tensor(saved[name], dtype=torch.float64, device="cpu")
             for name in ("count", "elapsed")
@@ -126,6 +127,7 @@ def resume(state: Any, settings: Settings, layout: Layout, like: Tensor, timing:
         return Stream()
     if not isinstance(state, LegSState):
         raise TypeError(f"state must be a LegSState from an earlier call, or None, but got {type(state).__name__}")
+    state._warn_if_cut()
     carry = state._carry
     if state._method != settings.method:
         raise ValueError(f"state comes from method {state._method!r}, but this call uses {settings.method!r}")
@@ -148,6 +150,7 @@ def folded(state: Any, layout: Layout) -> Any:
     """`state` for a call whose channels are folded into the batch."""
     if not isinstance(state, LegSState):
         return state
+    state._warn_if_cut()
     checks.batch_shape(state._carry, layout)
     carry, slope = state._carry.flatten(0, -2), None if state._slope is None else state._slope.flatten()
     return LegSState(state._method, carry, channels.fold_clock(state._clock, layout.shape), slope)

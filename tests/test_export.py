@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from hippo_torch import LegS, LegSBlock, LegSCell, LegSRNN, reconstruct
+from hippo_torch import LegS, LegSBlock, LegSCell, LegSRNN, reconstruct, stock_operations
 from tests.support import FOUR_NUMBER, THOROUGH, assert_close, uneven
 
 LAYERS = {method: lambda method=method: LegS(5, method) for method in (*FOUR_NUMBER, "foh")} | {
@@ -134,3 +134,24 @@ def test_what_onnx_cannot_hold_is_refused_in_our_words(function, dynamic, messag
     shapes = ({1: torch.export.Dim("length")},) if dynamic else None
     with pytest.raises(Exception, match=f"hippo_torch cannot export {message}"):
         onnx_session(Calling(function), (torch.ones(2, 5, 3),), tmp_path, dynamic_shapes=shapes)
+
+
+class PlainStep(Step):
+    """With the state as a dictionary of tensors."""
+
+    def forward(self, x, tensors, *rest):
+        y, state = super().forward(x, self.layer.state_from_dict(tensors), *rest)
+        return y, state.to_dict()
+
+
+@pytest.mark.parametrize(("name", "timed"), [("bilinear", False), ("selective", True), ("cell", False)])
+def test_a_step_in_stock_operations_names_nothing_of_ours(name, timed, tmp_path):
+    layer, steps, state = LAYERS[name](), stream(20, timed), None
+    x, begun, *rest = example(Step(layer), steps)
+    with stock_operations():
+        program = torch.export.export(PlainStep(layer), (x, begun.to_dict(), *rest))
+    assert "hippo_torch" not in program.graph_module.code + str(program.call_spec)
+    step, tensors = program.module(), {key: 0 * tensor for key, tensor in begun.to_dict().items()}
+    for x, *rest in steps:
+        (got, tensors), (want, state) = step(x, tensors, *rest), Step(layer)(x, state, *rest)
+        assert_close(got, want)

@@ -11,6 +11,8 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Rows
 from hippo_torch._common.guard import FLOATS, fits
 from hippo_torch._runtime import transfer
+from hippo_torch._runtime.notices import warn
+from hippo_torch._runtime.torch_private import reentrant_checkpoint
 
 Self = TypeVar("Self", bound="State")
 Change = Callable[[Tensor], Tensor]
@@ -19,8 +21,22 @@ Change = Callable[[Tensor], Tensor]
 class State:
     """A subclass has a `_carry`, whose axes before the last are the batch and the channels."""
 
-    __slots__ = ("_carry",)
-    _carry: Tensor
+    __slots__ = ("_carry", "_checkpoint")
+
+    def __init__(self, carry: Tensor) -> None:
+        self._carry = carry
+        self._checkpoint = reentrant_checkpoint()  # that made this state, and so cut it off from the graph
+
+    def _warn_if_cut(self) -> None:
+        """For a layer that goes on from this state."""
+        if self._checkpoint is None:
+            return
+        now = reentrant_checkpoint()
+        if now != self._checkpoint and (now is not None or torch.is_grad_enabled()):
+            warn(
+                "this state comes out of a checkpoint with use_reentrant=True, which passes gradients through "
+                "bare tensors only; pass use_reentrant=False, or call state.detach() if the cut is meant"
+            )
 
     def _map(self: Self, change: Change) -> Self:
         """The state with each of its tensors changed. Each has the batch as its first axis, or one row for all."""

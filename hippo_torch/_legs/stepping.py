@@ -80,6 +80,8 @@ def _tick_plainly(clock: Clock, time: Any, reset: Any, x: Tensor, kernel: _Kerne
     """The step of a stream under way, with arguments that need no conversion; None for any other."""
     if clock.counts is None or clock.counts.ndim != 1 or clock.elapsed is not None or clock.seen is not None:
         return None
+    if clock.counts.dtype != torch.float64:
+        return None
     if clock.kind != ("" if time is None else stamps.NUMBERS) or not (reset is None or _flags(reset, x)):
         return None
     stamp, span, epsilon = None, _NO_SPAN, 0.0

@@ -6,6 +6,7 @@ the call takes the public, slower route.
 
 import functools
 import importlib
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -35,6 +36,7 @@ _dispatch_modes = _find("torch._C._len_torch_dispatch_stack")  # does a tracer o
 _tracing_state = _find("torch._C._get_tracing_state") or torch.jit.is_tracing  # the same, but quicker
 _has_storage = _find("torch._C._has_storage")  # false for the wrappers of `torch.func`
 _is_zero = _find("torch.Tensor._is_zerotensor")  # autograd's zeros, which have no memory
+_forward_mode_allowed = _find("torch._C._is_fwd_grad_enabled")  # false in the forward of an autograd function
 _knows_dual_level = hasattr(forward_ad, "_current_level")  # is forward mode at work?
 
 # The library that is linked to torch's OpenMP runtime. Without it, kernels run on plain threads.
@@ -81,6 +83,22 @@ def has_tangent(tensor: Tensor) -> bool:
 def hooked(module: nn.Module) -> bool:
     """Whether calling `module` may run a hook, its own or a global one."""
     return any(getattr(module, name, True) or getattr(nn.modules.module, "_global" + name, True) for name in _HOOKS)
+
+
+def reentrant_checkpoint() -> object:
+    """A token for the reentrant checkpoint, if any, whose first pass is running and will need gradients."""
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or _forward_mode_allowed is None:
+        return None
+    if _forward_mode_allowed() or torch.is_inference_mode_enabled():
+        return None
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "forward" and frame.f_globals.get("__name__") == "torch.utils.checkpoint":
+            context = frame.f_locals.get("ctx")
+            needed = any(getattr(context, "needs_input_grad", ()))
+            return vars(context).setdefault("hippo_torch_token", object()) if needed else None
+        frame = frame.f_back
+    return None
 
 
 def constant_when_compiled(function: Function) -> Function:

@@ -12,6 +12,7 @@ from hippo_torch._common.schemes import Scheme
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import has_tangent, is_traced
 from hippo_torch._time import definition, operator, padding, stamps
+from hippo_torch._time.checks import warn_of_half_precision
 from hippo_torch._time.clock import EVEN, Clock, Ticks, Timing
 
 # A four-number step may be 10% off once its growth times the order passes this: see docs/methods.md.
@@ -92,7 +93,9 @@ def placed(timing: Timing, length: int, device: torch.device, long: float = 0.0)
 def _with_checked_times(timing: Timing, length: int, long: float) -> Timing:
     """Only the flags say which times count, so all must be on the host."""
     own = Timing(timing.times, timing.mask, timing.lengths, timing.reset, None, None, timing.kind, timing.where)
-    if timing.times is None or not all(given is None or given.is_cpu for given in own.tensors()):
+    assert timing.times is not None
+    if not all(given is None or given.is_cpu for given in own.tensors()):
+        warn_of_half_precision(timing.times)
         return timing
     growth = operator.advance(Clock(), own._replace(times=timing.times.detach()), length, long).growth
     if not is_traced() or growth is None:

@@ -16,6 +16,16 @@ _FOR_OTHER_VALUES = {
     "mask": "for packed documents pass reset (see 'Resets' in docs/usage.md); for an additive mask pass mask == 0",
     "reset": "see 'Resets' in docs/usage.md for how to get it from document ids",
 }
+_FOR_COARSE_TIMES = "make them in float64 or int64, or count them from the first"
+_FOR_HALF_TIMES = (
+    "mixed precision casts floating-point inputs, so make them int64, or give FSDP's policy cast_forward_inputs=False"
+)
+
+
+def warn_of_half_precision(times: Tensor) -> None:
+    """For times whose values cannot be read."""
+    if times.dtype in (torch.float16, torch.bfloat16) and not torch.compiler.is_compiling():
+        warn(f"times in {times.dtype} hold only two or three digits; {_FOR_HALF_TIMES}")
 
 
 def flags(name: str, tensor: Tensor | None) -> NDArray[np.bool_] | None:
@@ -82,7 +92,7 @@ def report(
     if loops.COARSE in places:
         warn(
             f"times in {dtype} are too coarse for their spacing up to {names[loops.COARSE]}, so samples share stamps "
-            "and are lost; make them in float64 or int64, or count them from the first"
+            f"and are lost; {_FOR_HALF_TIMES if dtype.itemsize == 2 else _FOR_COARSE_TIMES}"
         )
     if loops.LONG_STEP in places:
         warn(

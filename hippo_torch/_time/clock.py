@@ -112,7 +112,7 @@ class Clock(NamedTuple):
         """The same clock, with `seen` set if it is on the host, and its streams are evenly spaced and in step."""
         if self.kind or self.elapsed is not None or self.counts is None or torch.compiler.is_compiling():
             return self
-        if not is_plain_tensor(self.counts) or not self.counts.is_cpu:
+        if not is_plain_tensor(self.counts) or not self.counts.is_cpu or self.counts.dtype.itemsize < 8:
             return self
         flat = self.counts.flatten()
         if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
@@ -156,6 +156,11 @@ def resumed(clock: Clock, timing: Timing, batch: int, device: torch.device, back
     clock = clock.in_rows()
     if clock.counts is not None and clock.counts.shape not in ((1,), (batch,)):
         raise ValueError(f"the state's clock must have shape ({batch},), but has {tuple(clock.counts.shape)}")
+    if clock.counts is not None and clock.counts.dtype.itemsize < 8:
+        raise TypeError(
+            f"the state's clock has been cast to {clock.counts.dtype}, which rounds it; under FSDP's mixed precision, "
+            "pass cast_forward_inputs=False"
+        )
     if device.type != "cpu" and HOST in (clock.device(), home(device, backend)):
         transfer.refuse_capture("a state whose clock is on the host")
     if clock.counts is not None and torch.compiler.is_exporting():

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.schemes import Array
 from hippo_torch._runtime.torch_private import is_traced
+from hippo_torch.nn._layer import Layer
 
 
-class StandIn(nn.Module):
+class StandIn(Layer):
     """A module whose `_MATRICES` appear on demand, with the module's device and dtype.
 
     Nothing is computed from those that are `_FIXED`. So a checkpoint or an assignment that gives

@@ -42,6 +42,6 @@ def settings(layer: LegS, dtype: torch.dtype) -> Settings:
 
 
 def _ordinary(tensor: Tensor) -> bool:
-    if tensor.layout != torch.strided or hasattr(tensor, "__tensor_flatten__"):
+    if not (torch.compiler.is_compiling() or type(tensor) in (Tensor, nn.Parameter)):  # a compiler has its stand-ins
         return False
-    return torch.compiler.is_compiling() or type(tensor) in (Tensor, nn.Parameter)  # a compiler has its stand-ins
+    return tensor.layout == torch.strided and not hasattr(tensor, "__tensor_flatten__")

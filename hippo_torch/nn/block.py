@@ -17,6 +17,7 @@ from hippo_torch._legs.tables import Device
 from hippo_torch._time import call as clock
 from hippo_torch._time import stamps
 from hippo_torch._time.clock import Timing, home
+from hippo_torch.nn import _layer
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.memory import LegS, if_given, take_step
 from hippo_torch.state import LegSState, from_dict, resume, suspend
@@ -24,7 +25,7 @@ from hippo_torch.state import LegSState, from_dict, resume, suspend
 _BOUNDED_STEPS = ("approx_bilinear", "backward_euler")
 
 
-class LegSBlock(nn.Module):
+class LegSBlock(_layer.Layer):
     """A causal sequence mixer, (batch, length, d_model) to the same shape, parallel over time.
 
         c = LegS(write(x))
@@ -75,14 +76,16 @@ class LegSBlock(nn.Module):
         if selective:
             self.pace = nn.Linear(d_model, 1, device=device, dtype=dtype)
         self.reset_parameters()
+        _layer.keep_initializer(self.gate, _layer.open_gate)
+        if selective:
+            _layer.keep_initializer(self.pace, _layer.zero)
 
     def reset_parameters(self) -> None:
         for layer in self.write, self.read, self.gate, self.output:
             layer.reset_parameters()
         nn.init.ones_(self.gate.bias)  # open at first, so that gradients reach the memory
         if self.selective:
-            nn.init.zeros_(self.pace.weight)
-            nn.init.zeros_(self.pace.bias)
+            _layer.zero(self.pace)
 
     def forward(
         self,

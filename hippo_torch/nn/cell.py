@@ -12,13 +12,14 @@ from hippo_torch._legs.tables import Device
 from hippo_torch._runtime import transfer
 from hippo_torch._time.call import placed
 from hippo_torch._time.clock import EVEN, Timing, home
+from hippo_torch.nn import _layer
 from hippo_torch.nn._masked_step import idle_time, put_back
 from hippo_torch.nn.memory import LegS, take_step
 from hippo_torch.nn.rnn_state import LegSRNNState, from_dict, pack, unpack
 from hippo_torch.state import LegSState
 
 
-class LegSCell(nn.Module):
+class LegSCell(_layer.Layer):
     """One step of the gated HiPPO-RNN: ``output, state = cell(x, state)``.
 
         c    = LegS.step(write([x, h]))
@@ -31,6 +32,8 @@ class LegSCell(nn.Module):
         channels: the numbers written to the memory at each step.
         method, backend: as for `LegS`.
     """
+
+    _time_first = False  # as a cell of such an RNN
 
     def __init__(
         self,
@@ -53,13 +56,12 @@ class LegSCell(nn.Module):
         self.write = nn.Linear(input_size + hidden_size, channels, bias, device, dtype)
         self.read = nn.Linear(input_size + channels * self.memory.order, 2 * hidden_size, bias, device, dtype)
         self.reset_parameters()
+        _layer.keep_initializer(self.write, _layer.scale_input, self.input_size)
 
     def reset_parameters(self) -> None:
         self.write.reset_parameters()
         self.read.reset_parameters()
-        with torch.no_grad():
-            # The input gets its own scale, or the many hidden features would drown the few of it.
-            self.write.weight[:, : self.input_size].uniform_(-1, 1).mul_((3 / self.input_size) ** 0.5)
+        _layer.draw_input_weights(self.write, self.input_size)
 
     def forward(
         self,
@@ -88,13 +90,13 @@ class LegSCell(nn.Module):
         x = x if real is None else torch.where(real, x, 0)
         hidden = hidden if opens is None else torch.where(opens, 0, hidden)
 
-        written = self.write(torch.cat([x, hidden], 1))
+        written = self._linear(self.write, x, hidden)
         if mask is None:
             c, memory = take_step(self.memory, written, memory, time, reset)
         else:  # a subclass's `step` may know nothing of masks, so all rows take the step, and some are put back
             c, stepped = take_step(self.memory, written, memory, idle_time(memory, time, given), reset)
             memory = put_back(stepped, memory, given)
-        candidate, gate = self.read(torch.cat([x, c.flatten(1)], 1)).to(hidden.dtype).chunk(2, 1)
+        candidate, gate = self._linear(self.read, x, c.flatten(1)).to(hidden.dtype).chunk(2, 1)
         updated = torch.lerp(hidden, candidate.tanh(), gate.sigmoid())
 
         hidden = updated if real is None else torch.where(real, updated, hidden)
@@ -103,6 +105,13 @@ class LegSCell(nn.Module):
     def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSRNNState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         return from_dict(tensors, (self.hidden_size,), [self.memory])
+
+    def _linear(self, layer: nn.Module, x: Tensor, other: Tensor) -> Tensor:
+        # Opacus looks for the batch on one axis in all layers of a model, and expanded weights on the first.
+        both = torch.cat([x, other], 1)
+        if self._time_first and all(isinstance(weight, nn.Parameter) for weight in layer.parameters()):
+            return layer(both.unsqueeze(0)).squeeze(0)
+        return layer(both)
 
 
 def _opening(x: Tensor, memory: Any, flags: Timing) -> Tensor | None:

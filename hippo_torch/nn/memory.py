@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
@@ -14,12 +14,13 @@ from hippo_torch._runtime.torch_private import hooked
 from hippo_torch._time import stamps
 from hippo_torch._time.clock import EVEN
 from hippo_torch.functional import legs
+from hippo_torch.nn._layer import Layer
 from hippo_torch.state import LegSState, from_dict
 
 torch.fx.wrap("legs")  # one node of a symbolic trace
 
 
-class LegS(nn.Module):
+class LegS(Layer):
     """Compresses the history of a signal, at each sample, into `order` Legendre coefficients.
 
     Maps (batch, length, *channels) to (batch, length, *channels, order); a 1-D input is one signal.
@@ -88,6 +89,7 @@ class LegS(nn.Module):
         if type(state) is LegSState and state._method == method and state._slope is None and mask is None:
             quick = stepping.quick_step(x, order, method, backend, state._carry, state._clock, time, reset)
             if quick is not None:
+                state._warn_if_cut()
                 c, carry, clock = quick
                 return c, LegSState(method, carry, clock)
         x = checks.real_tensor("x", x)

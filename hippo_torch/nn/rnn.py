@@ -21,6 +21,7 @@ from hippo_torch._time import call as time
 from hippo_torch._time import padding
 from hippo_torch._time.clock import Clock, Timing, home
 from hippo_torch.nn import _whether_to_fuse as fusing
+from hippo_torch.nn._layer import Layer
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.rnn_state import LegSRNNState, from_dict, pack, unpack
 from hippo_torch.state import LegSState, resume, suspend
@@ -42,7 +43,7 @@ def _warns_of_a_layer_count(init: Init) -> Init:
     return cast(Init, checked)
 
 
-class LegSRNN(nn.Module):
+class LegSRNN(Layer):
     """Layers of `LegSCell` over a sequence, used like `nn.GRU`: ``output, state = rnn(x, state)``.
 
     Unlike `nn.GRU`, it is batch first by default. `state.hidden` is what `nn.GRU` calls ``h_n``.
@@ -84,6 +85,8 @@ class LegSRNN(nn.Module):
             for size in [input_size] + [directions * hidden_size] * (num_layers - 1)
             for _ in range(directions)
         )
+        for index in range(len(self.cells)):
+            self._cell(index)._time_first = not batch_first
 
     def reset_parameters(self) -> None:
         for cell in self.cells:

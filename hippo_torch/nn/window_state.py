@@ -25,7 +25,7 @@ class WindowState(State):
 
     def __init__(self, memory: str, carry: Tensor, pending: Tensor) -> None:
         self._memory = memory  # the layer's identity; as text, since an exported program keeps it in JSON
-        self._carry = carry  # (batch, *channels, 2 order): the coefficients, and what rounding left out of them
+        super().__init__(carry)  # (batch, *channels, 2 order): the coefficients, and what rounding left out of them
         self._pending = pending  # (batch,): the rows whose reset awaits a real sample
 
     def to(self, *args: Any, **kwargs: Any) -> "WindowState":
@@ -54,7 +54,8 @@ class WindowState(State):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._check_format(saved, FORMAT_VERSION)
-        self._memory, self._carry, self._pending = saved["memory"], saved["carry"], saved["pending"]
+        super().__init__(saved["carry"])
+        self._memory, self._pending = saved["memory"], saved["pending"]
 
 
 def _flatten(state: WindowState) -> tuple[list[Any], str]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Layout, Values
@@ -15,10 +15,11 @@ from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._time.call import read_timing
 from hippo_torch._windows import call as invariant
 from hippo_torch._windows.system import System
+from hippo_torch.nn._layer import Layer
 from hippo_torch.nn.window_state import WindowState
 
 
-class _Invariant(nn.Module):
+class _Invariant(Layer):
     """From ``c = 0``, a step of ``c' = A c + B f`` at each sample. It has no parameters and no buffers."""
 
     _NAME: str  # saved states hold it, so it must not change
@@ -131,6 +132,7 @@ class _Invariant(nn.Module):
             )
         if state._memory != self._identity:
             raise ValueError(f"state comes from {state._memory}, but this layer is {self._identity}")
+        state._warn_if_cut()
         return checks.carry(state._carry, layout, x), state._pending
 
     def _closed(self, carry: Tensor, pending: Tensor | None, layout: Layout) -> WindowState:
