@@ -180,4 +180,5 @@ _adjoint_operator = define(
     "-> (Tensor, Tensor, Tensor, Tensor)",
     _compute_adjoint,
     _fake_adjoint,
+    capturable=True,
 )

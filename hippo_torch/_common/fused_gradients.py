@@ -56,7 +56,7 @@ def define_fused(
         found = backward(needed, gradients, saved[tensors:], arguments)
         return tuple(found[place] if wanted and place < len(found) else None for place, wanted in enumerate(needed))
 
-    return define(schema, compute, fake, save=save, backward=differentiate)
+    return define(schema, compute, fake, save=save, backward=differentiate, capturable=True)
 
 
 def _by_definition(

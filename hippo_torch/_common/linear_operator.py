@@ -48,6 +48,7 @@ class LinearOperator:
             self._vmap,
             save=self._save,
             backward=self._backward,
+            capturable=True,
         )
         self.transformable = transformable(self.operator, self._save, self._backward, self._jvp)
 

@@ -11,9 +11,6 @@ from hippo_torch._runtime.torch_private import constant_when_compiled
 
 _LIBRARY = torch.library.Library("hippo_torch", "DEF")
 
-# Each operator reads the host or the table cache, which a CUDA graph could not replay.
-_TAGS = (torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe)
-
 _NOTHING_TO_DO = nullcontext()
 
 Rule = Callable[..., Any]
@@ -27,9 +24,14 @@ def define(
     *,
     save: Rule | None = None,
     backward: Rule | None = None,
+    capturable: bool = False,
 ) -> Any:
-    """Register and return an operator. `save` and `backward` are as in `torch.library.register_autograd`."""
-    name = _LIBRARY.define(schema, tags=_TAGS)
+    """Register and return an operator. `save` and `backward` are as in `torch.library.register_autograd`.
+
+    Unless it is `capturable`, it works on the host, and compilers keep it out of CUDA graphs.
+    """
+    tags = [torch.Tag.pt2_compliant_tag, *([] if capturable else [torch.Tag.cudagraph_unsafe])]
+    name = _LIBRARY.define(schema, tags=tags)
     _LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
     torch.library.register_fake(f"hippo_torch::{name}", fake, lib=_LIBRARY)
     if vmap is not None:

@@ -65,5 +65,6 @@ _operator = define(
     _vmap,
     save=save_nothing,
     backward=refuse_second_derivative,
+    capturable=True,
 )
 _transformable = transformable(_operator, save_nothing, refuse_second_derivative, refuse_second_derivative)

@@ -259,4 +259,5 @@ _adjoint_operator = define(
     f"Tensor gates, Tensor memories, {_ARGUMENTS}) -> ({', '.join(['Tensor'] * 7)})",
     exactly(_compute_adjoint),
     _fake_adjoint,
+    capturable=True,
 )

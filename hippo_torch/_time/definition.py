@@ -22,6 +22,8 @@ from hippo_torch._time.loops import NOT_A_TIME, PENDING
 
 def advance(clock: Clock, timing: Timing, length: int, first_step: bool = False) -> Ticks:
     """The growth of each step: its duration over the history before it."""
+    if length > 0 and not (timing.padded() or timing.uneven() or first_step):
+        return _evenly(clock.counted().unsqueeze(1), length)
     real, source = timing.mask, _latest(timing.mask)
     opens, resets, count, counts = _streams(clock.counted(), timing, length, source)
     duration, history, span, elapsed = torch.ones_like(count), count - 2, None, None
@@ -71,6 +73,13 @@ def running_sum(values: Tensor, opens: Tensor | None) -> Tensor:
         values = values + pad(values[..., :-reach], (reach, 0)).where(~opens, 0)
         opens, reach = opens | pad(opens[..., :-reach], (reach, 0)), 2 * reach
     return values
+
+
+def _evenly(before: Tensor, length: int) -> Ticks:
+    """A generation step's usual case, in a quarter of the operations. A history of -1 gives `START`."""
+    history = before.clamp(min=0) + torch.arange(-1, length - 1, device=before.device)
+    growth = history.reciprocal().masked_fill((history < 0) & (before == PENDING), RESET)
+    return Ticks(None, growth, None, None, Clock(None, history[:, -1] + 2))
 
 
 def _streams(counts: Tensor, timing: Timing, length: int, source: Tensor | None) -> tuple[Tensor, ...]:

@@ -25,7 +25,7 @@ def checked_on_host(timing: Timing, length: int) -> Timing:
         return timing
     mask, lengths, reset = _booleans(timing.mask, "mask"), timing.lengths, _booleans(timing.reset, "reset")
     if lengths is not None and lengths.is_cpu:
-        within = (_within if is_plain_tensor(lengths) and not is_traced() else _WITHIN)(lengths, length)
+        within = (_within if not is_traced() and is_plain_tensor(lengths) else _WITHIN)(lengths, length)
         if mask is None or mask.is_cpu:
             mask, lengths = within if mask is None else mask & within, None
         else:

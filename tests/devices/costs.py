@@ -1,12 +1,11 @@
-"""What each kind of call asks of a device. `test_devices.py` runs this, in the process that has the stand-in."""
+"""What each kind of call asks of a device without Triton. `test_devices.py` runs this, in the process that has the stand-in."""
 
 import pytest
 import torch
 
 from hippo_torch import LegS, LegSBlock, LegSRNN, legs
-from hippo_torch._common import kernels
 from tests.devices.stand_in import NAME, watch
-from tests.support import assert_close, uneven
+from tests.support import assert_close
 
 
 def warm_costs(call):
@@ -70,11 +69,20 @@ def test_so_is_a_plain_call_whose_tables_pass_the_budget(length, order):
     assert (costs.launches, costs.synchronizations, costs.uploaded_bytes) == (0, 1, c.nbytes)
 
 
-def test_padding_uses_the_held_tables():
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+def test_padding_uses_the_held_tables(method):
     x, lengths = torch.randn(4, 1024).to(NAME), torch.tensor([9, 1024, 500, 0]).to(NAME)
-    costs, c = warm_costs(lambda: legs(x, 64, lengths=lengths))
+    costs, c = warm_costs(lambda: legs(x, 64, method, lengths=lengths))
     assert costs.synchronizations == 1
     assert costs.uploaded_bytes < c.nbytes / 8
+
+
+def test_a_compiled_rnn_goes_to_the_host_once_and_not_at_each_step():
+    rnn, x = LegSRNN(3, 8).to(NAME), torch.randn(4, 100, 3).to(NAME)
+    compiled = torch.compile(rnn, fullgraph=True, backend="aot_eager")
+    costs, _ = warm_costs(lambda: compiled(x)[0].sum().backward())
+    assert costs.synchronizations == 2
+    assert_close(compiled(x)[0], rnn(x)[0])
 
 
 def test_an_rnn_is_one_trip_too():
@@ -90,39 +98,3 @@ def test_a_block_launches_few_operations():
     costs, _ = warm_costs(lambda: block(x))
     assert (costs.synchronizations, costs.uploads) == (0, 0)
     assert costs.launches <= 150
-
-
-@pytest.fixture
-def triton(monkeypatch):
-    """The Triton backend on the stand-in, with a kernel that only counts its launches."""
-    backend, launches = pytest.importorskip("hippo_torch._legs.triton"), []
-
-    class Kernel:
-        def __getitem__(self, grid):
-            return lambda *arguments, **options: launches.append(grid)
-
-    monkeypatch.setattr(backend.kernels, "run", Kernel())
-    monkeypatch.setattr(kernels, "works", {("triton", torch.device(NAME)): True})
-    return launches
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_with_triton_a_call_is_one_kernel(kind, triton):
-    call = irregular_call(kind, LegS(256), torch.randn(4, 1024).to(NAME))
-    triton.clear()
-    with watch() as costs:
-        c = call()
-    assert len(triton) == 1
-    assert costs.synchronizations == ("times" in kind)  # to read them
-    assert costs.uploaded_bytes <= c.nbytes / 64
-    assert costs.launches <= 12
-
-
-def test_with_triton_steps_after_a_ragged_call_never_synchronize(triton):
-    layer, x = LegS(64), torch.randn(4, 20).to(NAME)
-    _, state = layer(x, lengths=[3, 20, 1, 0], return_state=True)
-    with watch() as costs:
-        for sample in x.T:
-            _, state = layer.step(sample, state)
-        LegSRNN(1, 4).to(NAME)(x[..., None], times=uneven(4, 20))[0].sum().backward()
-    assert (len(triton), costs.synchronizations) == (1 + 3 * 20, 0)

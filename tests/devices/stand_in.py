@@ -1,16 +1,21 @@
 """A device that is not the CPU, yet computes. Importing this registers it for the whole process.
 
 Its tensors are ordinary ones on torch's spare device type, over host memory. Each operation runs on
-CPU views of that memory. Like a GPU it refuses to mix with the CPU, and like MPS it has no float64.
+CPU views of that memory. Like a GPU it refuses to mix with the CPU, and like MPS it has no float64;
+within `with_triton` it is like a CUDA device instead.
 `watch` counts what a real device would be asked to do.
 """
 
 import contextlib
 import dataclasses
+from unittest import mock
 
 import torch
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from hippo_torch._common import kernels
+from hippo_torch._runtime import transfer
 
 _TYPE = "standin"
 NAME = f"{_TYPE}:0"
@@ -36,9 +41,11 @@ class Costs:
     synchronizations: int = 0
     uploads: int = 0
     uploaded_bytes: int = 0
+    recording: list = dataclasses.field(default_factory=list)  # what a CUDA graph would hold, but for the addresses
 
 
-_costs = Costs()
+_costs, _has_float64 = Costs(), False
+transfer.QUEUES_COPIES.add(_TYPE)
 
 
 @contextlib.contextmanager
@@ -49,6 +56,33 @@ def watch():
         yield _costs
     finally:
         _costs = Costs()
+
+
+@contextlib.contextmanager
+def with_triton(run=True):
+    """With float64, and with Triton's kernels, each counted as one launch and, if `run`, interpreted."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    interpret = InterpretedFunction.run
+
+    def launch(kernel, *args, **kwargs):
+        _note(kernel.fn.__name__, args, kwargs)
+        _costs.launches += 1
+        if run:
+            args, kwargs = tree_map(lambda value: _on_host(value) if _is_ours(value) else value, (args, kwargs))
+            interpret(kernel, *args, **kwargs)
+
+    with (
+        mock.patch(f"{__name__}._has_float64", True),
+        mock.patch.object(InterpretedFunction, "run", launch),
+        mock.patch.dict(kernels.works, {("triton", torch.device(NAME)): True}),
+    ):
+        yield
+
+
+def _note(name, args, kwargs):
+    leaves = tree_leaves((args, kwargs))
+    _costs.recording.append((name, [leaf.shape if isinstance(leaf, torch.Tensor) else str(leaf) for leaf in leaves]))
 
 
 def _is_ours(value):
@@ -73,7 +107,7 @@ def _on_host(tensor):
 
 
 def _on_device(tensor):
-    if tensor.dtype == torch.float64:
+    if tensor.dtype == torch.float64 and not _has_float64:
         raise TypeError("this device has no float64")
     return _share_memory(torch._C._acc.create_empty_tensor((0,), tensor.dtype), tensor)
 
@@ -83,9 +117,10 @@ def _upload(tensor):
     _costs.uploaded_bytes += tensor.nbytes
 
 
-def _copy(source, target, *_):
+def _copy(source, target, non_blocking=False):
     if not _is_ours(source):
         _upload(target)
+        _costs.synchronizations += not non_blocking
     elif not _is_ours(target):
         _costs.synchronizations += 1
     else:
@@ -98,6 +133,7 @@ def _run(operation, *args, **kwargs):
     name = operation._schema.name.removeprefix("aten::")
     if name == "_copy_from":
         return _copy(*args)
+    _note(name, args, kwargs)
     _costs.launches += not name.startswith("empty")
     _costs.synchronizations += name in _READ_BACK
     for value in tree_leaves((args, kwargs)):
@@ -105,6 +141,7 @@ def _run(operation, *args, **kwargs):
             if name not in _INDEXING or not any(value is index for index in args[1]):
                 raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}")
             _upload(value)
+            _costs.synchronizations += 1
 
     originals = {}
 

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from hippo_torch import LegS, legs
 from tests.support import METHODS, THOROUGH, assert_close, check_both_ways, expected, expected_gradient, uneven
+from tests.test_saved import SCHEMAS
 
 
 @pytest.fixture(autouse=True)
@@ -170,8 +171,7 @@ def test_a_symbolic_trace_holds_the_layer_as_one_call():
     assert_close(torch.fx.symbolic_trace(nn.Sequential(LegS(3)))(x), expected(x, 3, "bilinear"))
 
 
-def test_no_operator_may_enter_a_cuda_graph():
-    names = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("hippo_torch::")]
-    assert len(names) > 2
-    for name in names:
-        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.hippo_torch, name.split("::")[1]).default.tags
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_only_the_operators_that_work_on_the_host_stay_out_of_cuda_graphs(name):
+    on_host = name in ("clock", "clock_adjoint", "timeline", "within", "booleans", "series")
+    assert (torch.Tag.cudagraph_unsafe in getattr(torch.ops.hippo_torch, name).default.tags) == on_host

@@ -46,6 +46,14 @@ def test_both_clocks_agree_over_several_calls_and_so_do_their_gradients(given, s
         torch.testing.assert_close(*pair)
 
 
+@pytest.mark.parametrize("length", [1, 4])
+def test_an_even_call_resumes_from_any_count(length):
+    clock = Clock(None, torch.tensor([-1, 0, 1, 2, 2**40], dtype=torch.float64))
+    got, want = definition.advance(clock, Timing(), length), operator.advance(clock, Timing(), length, 0.0)
+    assert torch.equal(got.growth, want.growth)
+    assert torch.equal(got.after.counts, want.after.counts)
+
+
 def test_neither_a_nan_nor_a_huge_sum_crosses_a_reset():
     values = torch.tensor([1e300, torch.nan, 1, 2, 3, 0, 1e-300], dtype=torch.float64)
     sums = definition.running_sum(values, torch.tensor([0, 0, 1, 0, 0, 1, 0]).bool())
