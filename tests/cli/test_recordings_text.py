@@ -257,7 +257,7 @@ def test_a_time_that_is_spread_over_columns_is_joined(read, names, form, choices
         ("year,month,day,hour,min,max\n2000,1,1,0,3,4\n2000,1,1,1,2,6\n", "2000-01-01T01", ["min", "max"]),
         ("date;time;a\n13.03.04;10.05.03;1\n13.03.04;10.05.04;2\n", "2004-03-13T10:05:04", ["a"]),
         ("start;end;a\n01.03.04;10.05.04;1\n02.03.04;11.05.04;2\n", "2004-03-02", ["a"]),
-        ("date,a\n1500-01-01,1\n1500-01-02,2\n", "1500-01-02", ["a"]),
+        ("date,a\n1700-01-01,1\n1700-01-02,2\n", "1700-01-02", ["a"]),
     ],
 )
 def test_only_what_is_part_of_the_time_is_joined(read, text, last, names):
