@@ -10,6 +10,7 @@ import torch
 from hippo_torch._common import sources  # noqa: F401  # imported now, so that it knows when that was
 from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
 from hippo_torch._runtime.notices import warn
+from hippo_torch._runtime.torch_private import constant_when_compiled
 
 HOST = torch.device("cpu")
 
@@ -51,6 +52,15 @@ def numba_works() -> bool:
 
 def triton_installed(device: torch.device) -> bool:
     return device.type == "cuda" and importlib.util.find_spec("triton") is not None  # ROCm is "cuda" too
+
+
+@constant_when_compiled
+def takes_triton(device: torch.device, backend: str) -> bool:
+    """As far as is known without a self-check, which a tracer could not run."""
+    if backend != "auto":
+        return backend == "triton"
+    known = works.get(("triton", device))
+    return triton_installed(device) if known is None else known
 
 
 def give_up(error: KernelError, device: torch.device, asked_for: str = "auto") -> None:

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippo_torch._common.operators import define, merge_rows, transformable, unmapped_shape
+from hippo_torch._common.operators import define, for_backend, merge_rows, transformable, unmapped_shape
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
 
 Results = tuple[Tensor, ...]
@@ -67,7 +67,7 @@ class LinearOperator:
             return self.transformable(*given)
         tensors = [tensor for tensor in given[: self.tensors] if tensor is not None]
         if is_traced() or not all(map(is_plain_tensor, tensors)):
-            return self.operator(*given)
+            return for_backend(self.operator, given.signal, getattr(given, "backend", "triton"))(*given)
         # The dispatcher's detours through Python would cost as much as a small call itself.
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return self.eager(*given)

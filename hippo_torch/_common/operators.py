@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from hippo_torch._common import kernels
 from hippo_torch._runtime.torch_private import constant_when_compiled
 
 _LIBRARY = torch.library.Library("hippo_torch", "DEF")
@@ -28,17 +29,27 @@ def define(
 ) -> Any:
     """Register and return an operator. `save` and `backward` are as in `torch.library.register_autograd`.
 
-    Unless it is `capturable`, it works on the host, and compilers keep it out of CUDA graphs.
+    Unless it is `capturable`, it works on the host, and compilers keep it out of CUDA graphs. If it is, it has
+    an overload that they do keep out: see `for_backend`.
     """
-    tags = [torch.Tag.pt2_compliant_tag, *([] if capturable else [torch.Tag.cudagraph_unsafe])]
-    name = _LIBRARY.define(schema, tags=tags)
-    _LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"hippo_torch::{name}", fake, lib=_LIBRARY)
-    if vmap is not None:
-        torch.library.register_vmap(f"hippo_torch::{name}", vmap, lib=_LIBRARY)
-    if backward is not None:
-        torch.library.register_autograd(f"hippo_torch::{name}", backward, setup_context=save, lib=_LIBRARY)
+    name, safe, unsafe = schema.partition("(")[0], (torch.Tag.pt2_compliant_tag,), (torch.Tag.cudagraph_unsafe,)
+    overloads = {name: safe, f"{name}.with_host": safe + unsafe} if capturable else {name: safe + unsafe}
+    for overload, tags in overloads.items():
+        _LIBRARY.define(overload + schema.removeprefix(name), tags=tags)
+        _LIBRARY.impl(overload, compute, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"hippo_torch::{overload}", fake, lib=_LIBRARY)
+        if vmap is not None:
+            torch.library.register_vmap(f"hippo_torch::{overload}", vmap, lib=_LIBRARY)
+        if backward is not None:
+            torch.library.register_autograd(f"hippo_torch::{overload}", backward, setup_context=save, lib=_LIBRARY)
     return getattr(torch.ops.hippo_torch, name).default
+
+
+def for_backend(operator: Any, like: Tensor, backend: str) -> Any:
+    """A capturable `operator`, or its other overload if on this GPU the call will need the host."""
+    if not like.is_cuda or torch.compiler.is_exporting() or kernels.takes_triton(like.device, backend):
+        return operator
+    return operator.overloadpacket.with_host
 
 
 def transformable(operator: Any, save: Rule, backward: Rule, jvp: Rule | None = None) -> Rule:

@@ -9,6 +9,7 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import (
     define,
+    for_backend,
     merge_rows,
     refuse_second_derivative,
     save_nothing,
@@ -24,7 +25,7 @@ def growth_adjoint(
     x: Tensor, carry: Tensor | None, growth: Tensor, grad_states: Tensor, grad_carry: Tensor | None, settings: Settings
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `x`, `carry` and `growth`."""
-    call = _transformable if transformed() else _operator
+    call = _transformable if transformed() else for_backend(_operator, x, settings.backend)
     grad_x, first, to_growth = call(x, carry, growth, grad_states, grad_carry, *settings)
     return grad_x, first, to_growth.sum_to_size(growth.shape)
 

@@ -22,7 +22,7 @@ from torch.nn.functional import linear, pad
 from hippo_torch._common.carry import Carry
 from hippo_torch._common.fused_gradients import Weights, define_fused
 from hippo_torch._common.guard import WORKING, Guard
-from hippo_torch._common.operators import define, exactly
+from hippo_torch._common.operators import define, exactly, for_backend
 from hippo_torch._common.schemes import RESET
 from hippo_torch._legs import arguments as legs_arguments
 from hippo_torch._legs import operator as recurrence
@@ -51,7 +51,7 @@ def run(
     keep = torch.compiler.is_exporting() or (
         torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
     )
-    output, hidden, carry, *_ = _operator(*tensors, growth, real, *settings, keep)
+    output, hidden, carry, *_ = for_backend(_operator, x, settings.backend)(*tensors, growth, real, *settings, keep)
     return output, hidden, carry
 
 
@@ -244,7 +244,7 @@ def _backward(needed: Sequence[bool], gradients: Sequence[Any], record: Sequence
     call = _Call.of(arguments)
     pairs = zip(gradients, _result_shapes(call), strict=False)
     given = [call.x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
-    return _adjoint_operator(*given, needed[0], *record, *arguments)
+    return for_backend(_adjoint_operator, call.x, call.settings.backend)(*given, needed[0], *record, *arguments)
 
 
 _ARGUMENTS = (

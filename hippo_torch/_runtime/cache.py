@@ -9,12 +9,14 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hippo_torch._runtime import buffers, transfer
+from hippo_torch._runtime.torch_private import is_traced
 
 Tables = tuple[Tensor, ...]
 
@@ -110,8 +112,7 @@ def fetch(
             shelf.entries.move_to_end(key)
     if entry is not None and (suffices is None or suffices(entry.tables)):
         return _lend(entry)
-    with torch.inference_mode(False):
-        tables = build()
+    tables = _built(build)
     size = max(_BOOKKEEPING, sum(table.nbytes for table in tables))
     # A tracer's tensors hold no numbers, and neither do those of a capture, until its replay.
     if type(tables[0]) is Tensor and size <= _budget and not transfer.capturing():
@@ -119,6 +120,21 @@ def fetch(
         with _lock:
             shelf.put(key, _Entry(tables, size, stream, None if stream is None else stream.record_event()))
             _evict()
+    return tables
+
+
+def _built(build: Callable[[], Tables]) -> Tables:
+    if not torch.cuda.is_initialized() or transfer.capturing() or is_traced():
+        with torch.inference_mode(False):
+            return build()
+    # While a compiled CUDA graph warms up, all that this thread allocates is in its pool, where nothing may stay.
+    with ThreadPoolExecutor(1) as aside:
+        tables = aside.submit(build).result()
+    stream = _current_stream(tables[0])
+    if stream is not None:  # they were made on the other thread's stream, which is the default one
+        stream.wait_stream(torch.cuda.default_stream(tables[0].device))
+        for table in tables:
+            table.record_stream(stream)
     return tables
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from hippo_torch._common import kernels
 from hippo_torch._common.kernels import HOST
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import constant_when_compiled, is_plain_tensor
+from hippo_torch._runtime.torch_private import is_plain_tensor
 from hippo_torch._time.checks import check_mixable
 from hippo_torch._time.loops import PENDING
 
@@ -142,13 +142,7 @@ EVEN = Timing()
 
 def home(device: torch.device, backend: str = "auto") -> torch.device:
     """Where the clock of coefficients on `device` lives."""
-    return device if device.type != "cpu" and backend in ("auto", "triton") and _has_triton(device) else HOST
-
-
-@constant_when_compiled
-def _has_triton(device: torch.device) -> bool:
-    known = kernels.works.get(("triton", device))
-    return kernels.triton_installed(device) if known is None else known
+    return device if device.type != "cpu" and kernels.takes_triton(device, backend) else HOST
 
 
 def resumed(clock: Clock, timing: Timing, batch: int, device: torch.device, backend: str) -> Clock:

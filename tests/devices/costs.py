@@ -1,4 +1,4 @@
-"""What each kind of call asks of a device without Triton. `test_devices.py` runs this, in the process that has the stand-in."""
+"""What each kind of call asks of a device without Triton. `test_devices.py` runs this."""
 
 import pytest
 import torch
