@@ -51,7 +51,7 @@ class Suite(Workload):
         columns, error = x.T.contiguous(), against(x[-1], order, method)
         contenders = {
             name: Contender(partial(LegS(order, method, backend=backend), x), lambda c: error(c[-1]))
-            for name, backend in self._paths(method).items()
+            for name, backend in self.paths.items()
         }
         targets = [Target(name, "table loop", 1 / speedup) for name in contenders]
         targets += [Target(name, "fill", of_fill) for name in contenders if of_fill]
@@ -203,9 +203,6 @@ class Suite(Workload):
             Target(name, "base", None if (name, method) == ("10x order", "foh") else 12) for name in list(shapes)[1:]
         ]
         return Case(f"scaling from {shape}, {method}", contenders, targets)
-
-    def _paths(self, method: str) -> dict[str, str]:
-        return {name: backend for name, backend in self.paths.items() if SCHEMES[method].rule or backend != "triton"}
 
     def _gru(self, size: int) -> nn.GRU:
         return nn.GRU(1, size, batch_first=True, device=self.device)

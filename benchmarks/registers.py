@@ -20,6 +20,8 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from hippo_torch._block import triton_kernels as block_kernels
+from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._legs import triton as backend
 from hippo_torch._legs.interface import Plan
@@ -40,10 +42,19 @@ def recurrence(method: str, order: int, dtype: torch.dtype) -> None:
     backend.adjoint(plan, x.to(carry.dtype), carry, states)
 
 
+def block(order: int, dtype: torch.dtype) -> None:
+    """The normalization, and a selective block's clock with its adjoint."""
+    c, pace = torch.empty(2, 16, 8, order, dtype=working_dtype(dtype)), torch.empty(2, 16, dtype=dtype)
+    block_kernels.normalize(c, 1e-6, None, c.new_empty(2, 16))
+    growth, history, *_ = block_kernels.tick(pace, None, None)
+    block_kernels.tick_back(pace, growth, history, growth, None)
+
+
 CALLS: dict[str, Callable[[int, torch.dtype], None]] = {
     "four-number": lambda order, dtype: recurrence("bilinear", order, dtype),
     "zoh": lambda order, dtype: recurrence("zoh", order, dtype),
     "foh": lambda order, dtype: recurrence("foh", order, dtype),
+    "block": block,
 }
 
 

@@ -1,15 +1,12 @@
 """The block's normalization: its definition, and the same in place with its adjoint."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.kernels import KernelError
-from hippo_torch._legs import routing
+from hippo_torch._legs import backends, routing, self_check
 from hippo_torch._legs.interface import Settings
 
 _FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
@@ -29,9 +26,8 @@ def normalized(c: Tensor) -> Tensor:
 
 def normalize(c: Tensor, settings: Settings) -> Tensor:
     """`normalized`, in place, for contiguous `c` (batch, length, channels, order). Returns the scale."""
-    if (kernel := _kernel(c, settings)) is not None:
-        scale = c.new_empty(*c.shape[:2], 1, 1)
-        kernel(c, _FLOOR, None, scale)
+    scale = c.new_empty(*c.shape[:2], 1, 1)
+    if _by_kernel(c, None, scale, settings):
         return scale
     means = c[..., 0].clone()
     c[..., 0] = 0
@@ -42,8 +38,7 @@ def normalize(c: Tensor, settings: Settings) -> Tensor:
 
 def normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor, settings: Settings) -> Tensor:
     """The gradient of what `normalize` was given, in place of that of its `result`, which is spoiled."""
-    if (kernel := _kernel(result, settings)) is not None:
-        kernel(result, _FLOOR, gradient, scale)
+    if _by_kernel(result, gradient, scale, settings):
         return gradient
     to_means = gradient[..., 0].clone()
     result[..., 0] = 0
@@ -56,15 +51,36 @@ def _scaled(c: Tensor) -> int:
     return max(1, c.shape[-2] * (c.shape[-1] - 1))
 
 
-def _kernel(c: Tensor, settings: Settings) -> Callable[..., Any] | None:
-    """That of the backend which made `c`, if it has one."""
-    if not c.is_cpu or routing.route(settings, c, "all").backend.name != "numba":
-        return None
-    from hippo_torch._block import numba_kernels
-
+def _by_kernel(c: Tensor, gradient: Tensor | None, scale: Tensor, settings: Settings) -> bool:
+    """Run the kernel of the backend which made `c`. Returns false if there is none that works."""
+    path = routing.route(settings, c, "all")
     try:
-        numba_kernels.load_for(c.dtype)
+        if path.backend.name == "numba" and not path.on_host:
+            from hippo_torch._block import numba_kernels
+
+            numba_kernels.normalize(c, _FLOOR, gradient, scale)
+            return True
+        if path.backend.name == "triton" and backends.passes(_prove, c.device, c.dtype):
+            from hippo_torch._block import triton_kernels
+
+            triton_kernels.normalize(c, _FLOOR, gradient, scale)
+            return True
     except KernelError as error:
         kernels.give_up(error, c.device, settings.backend)
-        return None
-    return numba_kernels.normalize
+    return False
+
+
+def _prove(device: torch.device, dtype: torch.dtype) -> None:
+    from hippo_torch._block import triton_kernels
+
+    c, cotangent = self_check.varied(2, 1, 2, 3, 200)
+    result, gradient = (given.to(device, dtype, copy=True) for given in (c, cotangent))
+    scale = result.new_empty(1, 2, 1, 1)
+    triton_kernels.normalize(result, _FLOOR, None, scale)
+    triton_kernels.normalize(result, _FLOOR, gradient, scale)
+    on_host = Settings(0, 200, "bilinear", "dense", False)
+    want_scale = normalize(c, on_host)
+    self_check.compare("normalization", result, c, dtype)
+    self_check.compare(
+        "normalization's gradient", gradient, normalize_adjoint(cotangent, c, want_scale, on_host), dtype
+    )

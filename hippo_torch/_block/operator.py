@@ -58,6 +58,10 @@ class _Call(NamedTuple):
         samples = linear(self.x, self.weights.write, self.weights.write_bias)
         return holes.fill(samples, self.carry, self.source).to(working_dtype(samples.dtype))
 
+    def unfilled(self, grad_written: Tensor, grad_carry: Tensor) -> Tensor:
+        """The gradient of what `write` gave. The carry's share is added to `grad_carry`."""
+        return holes.fill_adjoint(grad_written, grad_carry, self.source).contiguous()
+
     def chunks(self) -> tuple[list[slice], list[slice]]:
         """Groups of rows, and stretches of time."""
         (batch, length, _), channels = self.x.shape, len(self.weights.write)
@@ -92,8 +96,11 @@ def _compute(*arguments: Any) -> tuple[Tensor, Tensor]:
             for steps in stretches:
                 c, carry = compute.forward(written[rows, steps], carry, *call.clock(rows, steps), True, rows.start)
                 normalize(c, call.settings)
-                result[rows, steps] = linear(c.flatten(2).to(result.dtype), call.weights.read, call.weights.read_bias)
-                del c  # so that the next chunk can have its memory
+                read = linear(c.flatten(2).to(result.dtype), call.weights.read, call.weights.read_bias)
+                if len(groups) == len(stretches) == 1:
+                    return read, carry
+                result[rows, steps] = read
+                del c, read  # so that the next chunk can have its memory
             final[rows] = 0 if carry is None else carry
         return result, final
 
@@ -114,7 +121,9 @@ def _compute_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *argu
     with without_autocast(call.x.device):
         written, (groups, stretches) = call.written(), call.chunks()
         grad_written, grad_read, grad_first, grad_growth = _fake_adjoint(grad_result, grad_final, timed, *arguments)
-        grad_read.zero_()
+        whole = len(groups) == len(stretches) == 1  # then the one chunk's results need no copies
+        if not whole:
+            grad_read.zero_()
         for rows in groups:
             carries = [None if call.carry is None else call.carry[rows]]
             for steps in stretches[:-1]:
@@ -124,27 +133,27 @@ def _compute_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *argu
                 samples, carry, (growth, settings) = written[rows, steps], carries.pop(), call.clock(rows, steps)
                 c = compute.forward(samples, carry, growth, settings, True)[0]
                 scale, given = normalize(c, call.settings), grad_result[rows, steps].flatten(0, 1)
-                grad_read += given.T @ c.view(len(given), -1).to(read.dtype)
+                to_read = (given.T @ c.view(len(given), -1).to(read.dtype)).to(grad_read.dtype)
                 grad_c = torch.mm(given, read, out=buffers.empty((len(given), read.shape[1]), read))
                 grad_c = normalize_adjoint(grad_c.to(c.dtype).view_as(c), c, scale, settings)
                 if timed and growth is not None:
                     results = compute.growth_adjoint(samples, carry, growth, grad_c, grad_carry, settings)
-                    grad_written[rows, steps], grad_carry, grad_growth[rows, steps] = results
                 else:
-                    grad_written[rows, steps], grad_carry = compute.adjoint(grad_c, grad_carry, growth, settings, True)
+                    results = *compute.adjoint(grad_c, grad_carry, growth, settings, True), grad_growth[rows, steps]
                 del c, grad_c
+                to_written, grad_carry, to_growth = results
+                if whole:
+                    return call.unfilled(to_written, grad_carry), to_read, grad_carry, to_growth
+                grad_written[rows, steps], grad_growth[rows, steps] = to_written, to_growth
+                grad_read += to_read
             grad_first[rows] = grad_carry
-        return (
-            holes.fill_adjoint(grad_written, grad_first, call.source).contiguous(),
-            grad_read,
-            grad_first,
-            grad_growth,
-        )
+        return call.unfilled(grad_written, grad_first), grad_read, grad_first, grad_growth
 
 
 def _fake_adjoint(grad_result: Tensor, grad_final: Tensor, timed: bool, *arguments: Any) -> tuple[Tensor, ...]:
-    x, weights, *_ = _Call.of(arguments)
-    grad_growth = torch.empty(x.shape[0], x.shape[1] if timed else 0, dtype=torch.float64, device="cpu")
+    x, weights, _, growth, *_ = _Call.of(arguments)
+    place = "cpu" if growth is None else growth.device
+    grad_growth = torch.empty(x.shape[0], x.shape[1] if timed else 0, dtype=torch.float64, device=place)
     grad_written = grad_final.new_empty(*x.shape[:2], weights.write.shape[0])
     return grad_written, grad_final.new_empty(weights.read.shape), grad_final.new_empty(grad_final.shape), grad_growth
 

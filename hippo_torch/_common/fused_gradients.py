@@ -52,14 +52,14 @@ def define_fused(
         saved, needed = ctx.saved_tensors, ctx.needs_input_grad
         arguments = *saved[:tensors], *ctx.rest
         if torch.is_grad_enabled() or transformed():
-            return _by_definition(definition, arguments, needed, gradients)
+            return gradients_by_definition(definition, arguments, needed, gradients)
         found = backward(needed, gradients, saved[tensors:], arguments)
         return tuple(found[place] if wanted and place < len(found) else None for place, wanted in enumerate(needed))
 
     return define(schema, compute, fake, save=save, backward=differentiate, capturable=True)
 
 
-def _by_definition(
+def gradients_by_definition(
     definition: Callable[..., Sequence[Tensor]], inputs: Sequence[Any], needed: Sequence[bool], gradients: Sequence[Any]
 ) -> tuple[Tensor | None, ...]:
     """The gradients of an operator's `inputs`, by autograd through its plain `definition`."""

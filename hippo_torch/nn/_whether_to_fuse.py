@@ -30,6 +30,11 @@ def untouched(module: nn.Module, kind: type) -> bool:
     return type(module) is kind and not hooked(module) and "forward" not in module.__dict__
 
 
+def inherits(module: nn.Module, kind: type, method: str) -> bool:
+    """Whether `module` has that `method` just as `kind` defines it."""
+    return getattr(type(module), method) is getattr(kind, method) and method not in module.__dict__
+
+
 def weights(write: nn.Module, read: nn.Module) -> Weights:
     return Weights(write.weight, write.bias, read.weight, read.bias)  # type: ignore[arg-type]
 

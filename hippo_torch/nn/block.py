@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hippo_torch._block import operator as readout
+from hippo_torch._block import pacing
 from hippo_torch._block.normalization import normalized
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
@@ -16,7 +17,7 @@ from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.tables import Device
 from hippo_torch._time import call as clock
 from hippo_torch._time import stamps
-from hippo_torch._time.clock import Timing, home
+from hippo_torch._time.clock import EVEN, Timing, home
 from hippo_torch.nn import _layer
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn.memory import LegS, if_given, take_step
@@ -107,12 +108,11 @@ class LegSBlock(_layer.Layer):
             flags = clock.placed(Timing(None, timing.mask, timing.lengths), layout.length, x.device)
         real = None if flags.mask is None else layout.swap(flags.mask).unsqueeze(2)
         x = x if real is None else torch.where(real, x, 0)
-        rates = self.durations(x) if self.selective else None
         after: Any
         if fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
-            timing = timing if rates is None else timing._replace(rates=layout.swap(rates))
             read, after = self._read_in_chunks(x, state, timing, return_state)
         else:
+            rates = self.durations(x) if self.selective else None
             options = {"return_state": return_state, **if_given(reset=reset)}
             result = self.memory(self.write(x), state, _paced("times", times, rates), lengths, mask, **options)
             c, after = result if return_state else (result, None)
@@ -142,9 +142,7 @@ class LegSBlock(_layer.Layer):
         """
         if not self.selective:
             raise ValueError("only a block with selective=True has durations")
-        pace = self.pace(x).squeeze(-1)
-        v = (1 + pace.to(torch.promote_types(pace.dtype, torch.float32)) / 4).nan_to_num(1.0).clamp(0, 255)
-        return v * (1 + v) / 2
+        return pacing.durations(self.pace(x).squeeze(-1))
 
     def _long_growth(self, state: Any) -> float:
         """On the way to a device, a long step can be told only in times that start a stream."""
@@ -157,12 +155,19 @@ class LegSBlock(_layer.Layer):
 
     def _read_in_chunks(self, x: Tensor, state: LegSState | None, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
         """What `read` gives, and the next state, without ever holding all the coefficients."""
+        # Where nothing else moves the clock, and no subclass has other durations, it takes the pace itself.
+        by_pace = timing is EVEN and self.selective and fusing.inherits(self, LegSBlock, "durations")
+        rates = self.pace(x).squeeze(-1) if by_pace else self.durations(x) if self.selective else None
         if autocasting(x.device) and x.dtype != torch.float64:
             x = x.to(torch.get_autocast_dtype(x.device.type))
         settings, weights = fusing.settings(self.memory, x.dtype), fusing.weights(self.write, self.read).to(x.dtype)
         layout = checks.layout(x, self.memory.batch_first).with_channels(weights.write.shape[0])
+        timing = timing if rates is None else timing._replace(rates=layout.swap(rates))
         before = resume(state, settings, layout, x, timing)
-        ticks = tick(settings, before, timing, layout.length, x.device)
+        if by_pace and timing.rates is not None:
+            ticks = pacing.advance(settings, before, timing.rates, layout.swap(x))
+        else:
+            ticks = tick(settings, before, timing, layout.length, x.device)
         read, carry = readout.operator(
             layout.swap(x),
             *weights,

@@ -107,10 +107,10 @@ def compiling(tmp_path, *arguments):
 
 @pytest.mark.slow
 def test_it_compiles_for_three_gpus_without_spills(tmp_path):
-    arguments = "--orders", 64, "--dtypes", "bfloat16", "--calls", "four-number", "foh"
+    arguments = "--orders", 64, "--dtypes", "bfloat16", "--calls", "four-number", "foh", "block"
     _, header, *rows = compiling(tmp_path, "-m", "benchmarks.registers", *arguments).splitlines()
     assert header.split()[4:] == ["sm_80", "sm_90", "gfx942"]
-    assert [row.count("/ 0") for row in rows] == [3] * 6
+    assert [row.count("/ 0") for row in rows] == [3] * 9
 
 
 ONE_VARIANT = """
