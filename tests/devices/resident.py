@@ -142,7 +142,7 @@ def test_a_states_clock_follows_its_coefficients():
     want = layer(x, times=times)[:, 2:]
     assert_close(layer(rest.flip(0), picked, later.flip(0)), want.flip(0))
     assert_close(layer(x[:, 2:], there.to("cpu"), times[:, 2:]), want)
-    assert_close(layer(rest, copy.deepcopy(there), later), want)
+    assert_close(layer(rest, copy.copy(there), later), want)
     assert_close(layer(rest, layer(rest[:, :0], return_state=True)[1], later), layer(x[:, 2:], times=times[:, 2:]))
 
 
