@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 import hippo_torch
 from hippo_torch._common import kernels, products
-from tests.support import DEVICES, PATHS
+from tests.support import DEVICES, PATHS, marked
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the backend is first used
@@ -38,19 +38,19 @@ def pytest_collection_finish():
     gc.freeze()  # else every collection of garbage walks all of torch and all the tests
 
 
-@pytest.fixture(params=[path for path in PATHS if path.usual], ids=str)
+@pytest.fixture(params=marked(PATHS, lambda path: path.quick), ids=str)
 def path(request):
-    """Schemes on the backends that serve them, on each device present: see `Route.usual`."""
+    """Each scheme on each backend, on each device present."""
     return request.param
 
 
-@pytest.fixture(params=PATHS, ids=str)
+@pytest.fixture(params=marked(PATHS, lambda path: path.quick or not path.interpreted), ids=str)
 def every_path(request):
-    """The same with no route left out, for the tests of each scheme's numbers."""
+    """The same with fewer left to the slow tests, for the tests of each scheme's numbers."""
     return request.param
 
 
-@pytest.fixture(params=[path for path in PATHS if path.usual and not path.interpreted], ids=str)
+@pytest.fixture(params=marked([path for path in PATHS if not path.interpreted], lambda path: path.quick), ids=str)
 def fast_path(request):
     """`path`, without Triton's interpreter, which takes milliseconds for each step."""
     return request.param

@@ -23,8 +23,6 @@ DEVICES += ["mps"] * torch.backends.mps.is_available()
 STAND_IN = "HIPPO_TEST_STAND_IN" in os.environ  # run on `stand_in` alone: see devices/test_devices.py
 if STAND_IN:
     DEVICES = [importlib.import_module("tests.devices.stand_in").NAME]
-THOROUGH = "HIPPO_TEST_THOROUGH" in os.environ  # also run what only repeats other tests, in another combination
-thorough = pytest.mark.skipif(not THOROUGH, reason="set HIPPO_TEST_THOROUGH=1")
 TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-5}
 
 
@@ -41,11 +39,11 @@ class Route(NamedTuple):
         return self.backend == "triton" and self.device == "cpu"
 
     @property
-    def usual(self):
-        """Whether all shared tests take this route. On a CPU, the slow backends run one scheme of each kind."""
-        if THOROUGH or self.backend == "numba" or (self.device != "cpu" and not STAND_IN):
+    def quick(self):
+        """Whether the shared tests take this route by default. The others are marked slow."""
+        if self.device != "cpu" and not STAND_IN:
             return True
-        return self.method == "bilinear" or (self.method == "foh" and not self.interpreted)
+        return self.method in {"numba": ("bilinear", "foh"), "dense": ("bilinear",)}.get(self.backend, ())
 
     @property
     def widest(self):
@@ -66,6 +64,11 @@ PATHS += [Route(method, "auto", device) for method in ("bilinear", "foh") for de
 TRITON_DEVICES = [device for device in DEVICES if "cuda" in device] or ["cpu"]
 TRITON_DEVICES *= importlib.util.find_spec("triton") is not None and not STAND_IN
 PATHS += [Route(method, "triton", device) for method in METHODS for device in TRITON_DEVICES]
+
+
+def marked(values, quick):
+    """Parameters for a test, slow unless they are `quick`."""
+    return [value if quick(value) else pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def array(values):

@@ -213,6 +213,7 @@ def test_the_first_releases_pickle_gains_the_matrices():
     assert layer.eval_matrix.shape == (layer.max_length, layer.N)
 
 
+@pytest.mark.slow
 def test_a_model_that_reads_a_matrix_compiles():
     layer, x = FiLM_LegT(6, 0.1), torch.randn(2, 3, 20)
 

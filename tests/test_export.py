@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 
 from hippo_torch import LegS, LegSBlock, LegSCell, LegSRNN, reconstruct, stock_operations
-from tests.support import FOUR_NUMBER, THOROUGH, assert_close, uneven
+from tests.support import FOUR_NUMBER, assert_close, uneven
 
 LAYERS = {method: lambda method=method: LegS(5, method) for method in (*FOUR_NUMBER, "foh")} | {
     "block": lambda: LegSBlock(3, 5),
@@ -49,6 +49,7 @@ def check_stream(exported, step, steps):
     assert_close(step(x, state, *rest)[0], step(x, wanted, *rest)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.parametrize("timed", [False, True])
 @pytest.mark.parametrize("name", ["bilinear", "foh", "block", "selective", "cell"])
@@ -60,6 +61,7 @@ def test_one_exported_step_runs_a_stream_before_and_after_saving(name, timed, st
     check_stream(torch.export.load(tmp_path / "step.pt2").module(), step, steps)
 
 
+@pytest.mark.slow
 def test_an_exported_step_may_have_a_free_batch_size():
     step, batch = Step(LegS(5)), torch.export.Dim("batch")
     shapes = {0: batch}, [{0: batch}, {0: batch}]
@@ -67,6 +69,7 @@ def test_an_exported_step_may_have_a_free_batch_size():
     check_stream(program.module(), step, stream(5, batch=7))
 
 
+@pytest.mark.slow
 def test_a_step_runs_under_aotinductor(tmp_path):
     step, steps = Step(LegSBlock(3, 5)), stream(30)
     program = torch.export.export(step, example(step, steps))
@@ -82,11 +85,12 @@ def onnx_session(module, inputs, folder, **options):
     return lambda *arrays: session.run(None, dict(zip(names, arrays, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a long step")
 @pytest.mark.parametrize(
     ("name", "timed"),
     [
-        *((name, False) for name in (*FOUR_NUMBER[: 4 if THOROUGH else 1], "block", "cell")),
+        *((name, False) for name in (*FOUR_NUMBER, "block", "cell")),
         ("bilinear", True),
         ("selective", True),
     ],
@@ -114,12 +118,14 @@ class Calling(nn.Module):
         return self.function(x)
 
 
+@pytest.mark.slow
 def test_reconstruct_exports_to_onnx(tmp_path):
     c = torch.randn(2, 5)
     (values,) = onnx_session(Calling(lambda c: reconstruct(c, 9)), (c,), tmp_path)(c.numpy())
     assert_close(torch.from_numpy(values), reconstruct(c, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "dynamic", "message"),
     [
@@ -144,6 +150,7 @@ class PlainStep(Step):
         return y, state.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "timed"), [("bilinear", False), ("selective", True), ("cell", False)])
 def test_a_step_in_stock_operations_names_nothing_of_ours(name, timed, tmp_path):
     layer, steps, state = LAYERS[name](), stream(20, timed), None

@@ -128,6 +128,7 @@ def test_a_state_changes_precision_but_stays_wide():
     assert state.to("meta").coefficients.is_meta
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:forward_euler at order")
 @pytest.mark.parametrize("chunk", [10**6, 9_973])
 def test_float32_does_not_drift_over_a_million_samples(fast_path, chunk):

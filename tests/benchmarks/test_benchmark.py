@@ -8,6 +8,7 @@ from benchmarks import harness
 from benchmarks.__main__ import GROUPS, main
 
 
+@pytest.mark.slow
 def test_quick_mode_checks_and_reports_every_case(device, tmp_path, capsys):
     groups = [group for group in GROUPS if group != "startup"]  # that one compiles the kernels afresh
     threads = str(torch.get_num_threads())

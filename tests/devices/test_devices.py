@@ -3,11 +3,14 @@
 import pytest
 import torch
 
-from tests.support import THOROUGH, python
+from tests.support import python
 
-pytestmark = pytest.mark.skipif(
-    torch.__version__ < "2.10" or torch.accelerator.is_available(), reason="the stand-in needs torch 2.10, and no GPU"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        torch.__version__ < "2.10" or torch.accelerator.is_available(), reason="needs torch 2.10, no GPU"
+    ),
+]
 
 SHARED = [
     "tests/legs/test_agreement.py",
@@ -18,11 +21,13 @@ SHARED = [
     "tests/legs/test_time_gradients.py",
     "tests/block/test_block.py",
     "tests/rnn/test_rnn.py",
+    "tests/time/test_channels.py",
+    "tests/windows/test_engine.py",
 ]
 
 
 def run(*arguments):
-    return python("-m", "pytest", "-q", "-p", "no:cacheprovider", *arguments, HIPPO_TEST_STAND_IN="1")
+    return python("-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "", *arguments, HIPPO_TEST_STAND_IN="1")
 
 
 def test_what_each_kind_of_call_costs():
@@ -36,5 +41,4 @@ def test_with_triton_nothing_waits_for_the_host():
 def test_the_shared_tests_pass():
     # The same code again, too slow here, or in need of real storage.
     others = "zoh or euler or approx or foh-dense or million or 1024 or saving"
-    others += "" if THOROUGH else " or bilinear-dense"  # `auto` takes tables too
     assert " passed" in run(*SHARED, "-k", f"standin and not ({others})")

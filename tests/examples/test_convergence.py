@@ -33,6 +33,7 @@ def test_the_oscillating_input_converges_more_slowly():
         assert 0.5 < convergence.fitted_order(curve) < 0.95
 
 
+@pytest.mark.slow
 def test_its_exact_value_is_confirmed_along_the_real_axis():
     def coefficient(n):
         def integrand(u):
@@ -44,6 +45,7 @@ def test_its_exact_value_is_confirmed_along_the_real_axis():
     assert_close(convergence.oscillating_projection(), [coefficient(n) for n in range(8)], 1e-11)
 
 
+@pytest.mark.slow
 def test_the_script_prints_orders_and_draws(tmp_path, capsys):
     convergence.main(["--output", str(tmp_path / "figure.png")])
     assert capsys.readouterr().out.splitlines()[1].split()[-6:] == ["1.00", "1.00", "2.00", "1.00", "1.00", "2.00"]

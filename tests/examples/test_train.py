@@ -12,7 +12,7 @@ import torch
 import train
 from s4d import S4D
 
-from tests.support import assert_close, thorough, torchrun
+from tests.support import assert_close, torchrun
 
 GRADIENTS = """
 import sys
@@ -164,6 +164,6 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
             assert_close(together, alone)
 
 
-@thorough
+@pytest.mark.slow
 def test_the_script_runs_under_torchrun(tmp_path):
     assert torchrun("train.py", "--length", 20, "--steps", 3, "--output", tmp_path).count("test MSE") == 1

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hippo_torch import legs, reference
-from tests.support import METHODS, PATHS, array, assert_close, check_both_ways, expected, uneven
+from tests.support import METHODS, array, assert_close, check_both_ways, expected, uneven
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=["float64", "float32"])
 
@@ -24,7 +24,6 @@ def test_tiny_sizes(every_path, sequences, dtype, shape, order):
 @pytest.mark.parametrize(
     ("shape", "order"), [((1, 301), 33), ((3, 70, 1), 64), ((37, 19), 7), ((5, 41, 2, 7), 17), ((67, 2), 9)]
 )
-@pytest.mark.parametrize("fast_path", [path for path in PATHS if not path.interpreted], ids=str)
 def test_sizes_that_fill_no_tile(fast_path, sequences, dtype, shape, order):
     order = min(order, 5) if fast_path.method == "forward_euler" else order
     x = fast_path.noise(*shape, dtype=dtype, grad=True)
@@ -37,6 +36,7 @@ def high_order_case(method):
     return x, expected(x, 1024, method)
 
 
+@pytest.mark.slow
 @DTYPES
 def test_order_1024(fast_path, sequences, dtype):
     if fast_path.method == "forward_euler" or dtype == torch.float64 != fast_path.widest:
@@ -47,6 +47,7 @@ def test_order_1024(fast_path, sequences, dtype):
         assert_close(got, want[:rows] if sequences else want[:rows, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bilinear", "foh"])
 def test_the_largest_order_opens_with_the_lower_ones(method):
     x = torch.randn(2, 50, dtype=torch.float64)

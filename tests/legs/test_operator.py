@@ -10,7 +10,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.utils.checkpoint import checkpoint
 
 from hippo_torch import LegS, legs
-from tests.support import METHODS, THOROUGH, assert_close, check_both_ways, expected, expected_gradient, uneven
+from tests.support import METHODS, assert_close, check_both_ways, expected, expected_gradient, uneven
 from tests.test_saved import SCHEMAS
 
 
@@ -101,6 +101,7 @@ def test_vmap_over_times_masks_and_states(fast_path, sequences):
     assert_close(torch.func.vmap(resumed)(x, times, mask), want[:, 4:] if sequences else want[:, -1])
 
 
+@pytest.mark.slow
 def test_one_compiled_graph_serves_every_length(path, sequences):
     layer = torch.compile(path.layer(3, sequences), fullgraph=True, dynamic=True, backend="aot_eager")
     for length in 3, 4, 7:
@@ -109,6 +110,7 @@ def test_one_compiled_graph_serves_every_length(path, sequences):
             check_both_ways(layer(x), x, path.method)
 
 
+@pytest.mark.slow
 def test_inductor_compiles_times_masks_and_states(device, sequences):
     layer = LegS(3, return_sequences=sequences)
 
@@ -125,6 +127,7 @@ def test_inductor_compiles_times_masks_and_states(device, sequences):
             check_both_ways(resumed(x, times, mask), x, "bilinear", times, mask)
 
 
+@pytest.mark.slow
 def test_a_compiled_step_does_not_recompile_as_the_stream_ages():
     counter, x, state = CompileCounterWithBackend("aot_eager"), torch.randn(20, 2), None
     step = torch.compile(LegS(3).step, fullgraph=True, backend=counter)
@@ -134,12 +137,14 @@ def test_a_compiled_step_does_not_recompile_as_the_stream_ages():
     assert counter.frame_count <= 3
 
 
+@pytest.mark.slow
 def test_opcheck(path, sequences):
     x, carry = path.noise(1, 3, 1, grad=True), path.noise(1, 1, 5, grad=True)
     arguments = x, carry, None, 2, 2, path.method, path.backend, False, sequences, False
     assert set(torch.library.opcheck(torch.ops.hippo_torch.recurrence.default, arguments).values()) == {"SUCCESS"}
 
 
+@pytest.mark.slow
 def test_opcheck_of_the_clock():
     arguments = uneven(2, 4), torch.rand(2, 4) < 0.7, None, torch.zeros(1, dtype=torch.int64), None, 4, "times"
     assert set(torch.library.opcheck(torch.ops.hippo_torch.timeline.default, arguments).values()) == {"SUCCESS"}
@@ -148,6 +153,7 @@ def test_opcheck_of_the_clock():
     assert set(torch.library.opcheck(torch.ops.hippo_torch.clock.default, arguments).values()) == {"SUCCESS"}
 
 
+@pytest.mark.slow
 def test_export_keeps_the_length_free(path, sequences):
     shapes = ({1: torch.export.Dim("length", min=2)},)
     program = torch.export.export(path.layer(3, sequences), (path.noise(2, 4),), dynamic_shapes=shapes)
@@ -155,7 +161,8 @@ def test_export_keeps_the_length_free(path, sequences):
     assert_close(program.module()(x), expected(x, 3, path.method, sequences))
 
 
-@pytest.mark.parametrize("method", METHODS if THOROUGH else ["bilinear", "foh"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_onnx_runs_in_onnxruntime(method, sequences, tmp_path, budget):
     onnxruntime, file = pytest.importorskip("onnxruntime"), str(tmp_path / "legs.onnx")
     layer, x = LegS(5, method, return_sequences=sequences).eval(), torch.randn(2, 11, 3)

@@ -68,6 +68,7 @@ def test_new_lengths_never_pass_the_budget(sequences, budget):
         assert 0 < table_memory().held <= 200_000
 
 
+@pytest.mark.slow
 def test_precompute_loads_the_kernel():
     code = """
 import torch, hippo_torch

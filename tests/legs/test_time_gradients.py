@@ -75,6 +75,7 @@ def test_a_step_of_zero_length_has_its_one_sided_derivative(path):
     assert_close(gradient[4:].sum(), 2 * want, 1e-4)
 
 
+@pytest.mark.slow
 def test_under_compile_and_function_transforms():
     x, times = torch.randn(3, 6, dtype=torch.float64), uneven(3, 6).requires_grad_()
 

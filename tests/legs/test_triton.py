@@ -12,7 +12,7 @@ from hippo_torch._common import kernels
 from hippo_torch._common.schemes import RESET, SCHEMES
 from hippo_torch._legs import backends, routing
 from hippo_torch._legs.interface import Plan, Settings
-from tests.support import METHODS, THOROUGH, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
+from tests.support import METHODS, TRITON_DEVICES, assert_close, check_both_ways, python, uneven
 
 backend = pytest.importorskip("hippo_torch._legs.triton")
 
@@ -47,15 +47,7 @@ def launched(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "clock", "sequences"),
-    list(itertools.product(METHODS, ["even", "resumed", "ragged", "resets"], [True, False]))
-    if THOROUGH
-    else [
-        ("bilinear", "even", True),
-        ("forward_euler", "resumed", False),
-        ("approx_bilinear", "ragged", True),
-        ("foh", "resets", True),
-        ("zoh", "ragged", False),
-    ],
+    list(itertools.product(METHODS, ["even", "resumed", "ragged", "resets"], [True, False])),
 )
 def test_time_is_split_when_sequences_are_few(device, method, sequences, clock, launched):
     x = torch.randn(2, 13, device=device, requires_grad=True)

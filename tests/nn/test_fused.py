@@ -118,6 +118,7 @@ def test_steps_with_resets_equal_the_full_call(device):
             assert_close(y, want[:, k])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", TRITON_DEVICES)
 def test_an_rnn_on_triton(device):
     layer, x = LegSRNN(3, 4, 5, backend="triton", dtype=DTYPE, device=device), noise(device, 2, 9, 3)
@@ -128,6 +129,7 @@ def test_an_rnn_on_triton(device):
             assert_close(*pair)
 
 
+@pytest.mark.slow
 def test_resets_and_masks_compile(layer, device):
     torch.compiler.reset()
     x, options = noise(device, 3, 6, 3), {"mask": torch.rand(3, 6) < 0.8, "reset": torch.rand(3, 6) < 0.3}

@@ -43,6 +43,7 @@ def assert_same(model, other, x):
     assert_close(*(torch.autograd.grad(y.sum(), x)[0] for y in (got, want)))
 
 
+@pytest.mark.slow
 def test_compile_export_checkpoint_and_copies(kind, x):
     model = Model(kind)
     with torch.inference_mode():
@@ -81,6 +82,7 @@ def test_autocast_and_half_precision(kind, x):
         assert torch.autograd.grad(y.sum(), x)[0].isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_block_exports_to_onnx(x, tmp_path):
     onnxruntime, model, file = pytest.importorskip("onnxruntime"), Model(LegSBlock).eval(), str(tmp_path / "m.onnx")
     torch.onnx.export(model, (x.detach(),), file, input_names=["x"], dynamo=True, verbose=False)
@@ -88,6 +90,7 @@ def test_the_block_exports_to_onnx(x, tmp_path):
     assert_close(torch.from_numpy(y), model(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [LegSBlock, LegSRNN])
 def test_one_graph_serves_every_length(kind, x):
     model = Model(kind)

@@ -31,6 +31,7 @@ def test_bad_points_are_refused(points):
         reconstruct(torch.ones(3), points)
 
 
+@pytest.mark.slow
 def test_it_compiles():
     c = torch.randn(2, 5)
     assert_close(torch.compile(reconstruct, fullgraph=True, backend="aot_eager")(c, 7), reconstruct(c, 7))

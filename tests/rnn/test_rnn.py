@@ -175,6 +175,7 @@ os._exit(0)  # with a device mesh alive, gloo's threads can abort an ordinary ex
 """
 
 
+@pytest.mark.slow
 def test_fsdp2_shards_the_rnn_or_its_cells(tmp_path):
     (tmp_path / "sharded.py").write_text(SHARDED)
     assert torchrun(tmp_path / "sharded.py").count("same") == 2

@@ -165,6 +165,7 @@ def test_a_long_step_is_named_for_the_four_number_schemes_only(method):
     assert not warns_of("long step", torch.ones(256, 500), 8, method, times=uneven(256, 500))
 
 
+@pytest.mark.slow
 def test_a_long_step_is_found_in_a_stream_and_in_a_compiled_graph():
     layer, x = LegS(4), torch.ones(3)
     with pytest.warns(RuntimeWarning, match="use method='foh'"):

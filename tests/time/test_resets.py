@@ -98,6 +98,7 @@ def test_a_pending_slope_ends_with_its_stream():
     assert_close(torch.cat([c, layer(x[:, 2:], state)], 1), expected(x[:, 1:], 3, "bilinear"))
 
 
+@pytest.mark.slow
 def test_one_compiled_graph_serves_all_resets(sequences):
     torch.compiler.reset()
     layer = torch.compile(LegS(3, return_sequences=sequences), fullgraph=True, dynamic=True, backend="aot_eager")

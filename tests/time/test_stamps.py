@@ -77,6 +77,7 @@ def test_the_trainable_layers_take_dates():
     assert_close(rnn(x, times=ZONED)[0], rnn(x, times=TICKS)[0])
 
 
+@pytest.mark.slow
 def test_pandas_is_not_imported():
     call = "hippo_torch.legs(torch.ones(1), 2, times=[datetime.datetime.now()])"
     assert (
