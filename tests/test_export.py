@@ -162,3 +162,14 @@ def test_a_step_in_stock_operations_names_nothing_of_ours(name, timed, tmp_path)
     for x, *rest in steps:
         (got, tensors), (want, state) = step(x, tensors, *rest), Step(layer)(x, state, *rest)
         assert_close(got, want)
+
+
+@pytest.mark.slow
+def test_in_onnx_a_decreasing_stamp_turns_its_row_to_nan(tmp_path):
+    step, steps = Step(LegS(5)), [(x, time, reset & False) for x, time, reset in stream(2, timed=True)]
+    x, state, time, reset = example(step, steps)
+    run, want = onnx_session(step, (x, state, time, reset), tmp_path), step(x, state, time, reset)[0]
+    arrays = [tensor.numpy() for tensor in (x, *tree_leaves(state), time * torch.tensor([1, 0]), reset)]
+    got = torch.from_numpy(run(*arrays)[0])
+    assert_close(got[0], want[0])
+    assert got[1].isnan().all()

@@ -70,6 +70,21 @@ def test_steps_of_a_batch_that_fills_no_group(fast_path, dtype):
     check_both_ways(torch.stack(in_steps(fast_path.layer(order), x), 1), x, fast_path.method)
 
 
+@pytest.mark.parametrize("method", ["bilinear", "foh"])
+@pytest.mark.parametrize("given", ["", "time", "reset", "time reset"])
+def test_an_ordinary_step_on_the_cpu_goes_straight_to_its_kernel(method, given, monkeypatch):
+    layer, x, reset = (
+        LegS(4, method),
+        torch.randn(2, 4, requires_grad=True),
+        torch.tensor([[0, 0, 0, 1], [0] * 4]).bool(),
+    )
+    times, reset = uneven(2, 4) if "time" in given else None, reset if "reset" in given else None
+    _, state = layer(x[:, :3], times=None if times is None else times[:, :3], return_state=True)
+    monkeypatch.setattr("hippo_torch.nn.memory.legs", None)  # the general call
+    c, _ = layer.step(x[:, 3], state, *(None if tensor is None else tensor[:, 3] for tensor in (times, reset)))
+    check_both_ways(c, x, method, times, None, reset)
+
+
 def test_a_single_signal_steps_by_scalars():
     x = torch.randn(5)
     assert_close(in_steps(LegS(4), x)[-1], expected(x[None], 4, "bilinear", False)[0])

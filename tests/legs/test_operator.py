@@ -165,7 +165,10 @@ def test_export_keeps_the_length_free(path, sequences):
 @pytest.mark.parametrize("method", METHODS)
 def test_onnx_runs_in_onnxruntime(method, sequences, tmp_path, budget):
     onnxruntime, file = pytest.importorskip("onnxruntime"), str(tmp_path / "legs.onnx")
-    layer, x = LegS(5, method, return_sequences=sequences).eval(), torch.randn(2, 11, 3)
+    layer, x = (
+        LegS(5, method, return_sequences=sequences).eval(),
+        torch.randn(2, 37, 3),
+    )  # more than two chunks of the tables
     torch.onnx.export(layer, (torch.zeros_like(x),), file, input_names=["x"], dynamo=True, verbose=False)
     (c,) = onnxruntime.InferenceSession(file, providers=["CPUExecutionProvider"]).run(None, {"x": x.numpy()})
     assert_close(torch.from_numpy(c), expected(x, 5, method, sequences))

@@ -179,3 +179,18 @@ os._exit(0)  # with a device mesh alive, gloo's threads can abort an ordinary ex
 def test_fsdp2_shards_the_rnn_or_its_cells(tmp_path):
     (tmp_path / "sharded.py").write_text(SHARDED)
     assert torchrun(tmp_path / "sharded.py").count("same") == 2
+
+
+def test_gradients_for_times_also_arrive_through_a_state():
+    rnn, x, times = LegSRNN(3, 4, dtype=torch.float64), torch.randn(2, 8, 3, dtype=torch.float64), uneven(2, 8)
+    head = times[:, :4].clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda head: rnn(x[:, 4:], rnn(x[:, :4], times=head)[1], times[:, 4:])[0], head)
+
+
+@pytest.mark.slow
+def test_an_rnn_exported_without_gradients_can_be_trained():
+    rnn, x = LegSRNN(3, 4), torch.randn(2, 5, 3)
+    with torch.no_grad():
+        program = torch.export.export(rnn, (x,)).module()
+    for pair in zip(*(torch.autograd.grad(m(x)[0].sum(), list(m.parameters())) for m in (program, rnn)), strict=True):
+        assert_close(*pair)
