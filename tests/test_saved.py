@@ -69,9 +69,12 @@ def test_exported_programs_give_the_same_numbers_and_states(kind):
     assert_close(LegS(4)(x, got[1], times), LegS(4)(x, case["output"][1], times))
 
 
-@pytest.mark.parametrize("kind", ["dates", "pending reset", "selective"])
-def test_streams_of_format_2_resume(kind):
-    saved = torch.load(SAVED / "format-2.pt", weights_only=True)
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [*((n, kind) for n in (2, 3) for kind in ("dates", "pending reset", "selective")), (3, "by channel")],
+)
+def test_streams_of_later_formats_resume(version, kind):
+    saved = torch.load(SAVED / f"format-{version}.pt", weights_only=True)
     stream, layer = saved["streams"][kind], LegS(3)
     if kind == "selective":
         layer = LegSBlock(2, 3, channels=2, selective=True)
