@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from hippo_torch import LegS, LegSBlock, LegSRNN, legs
+from hippo_torch import FouT, LagT, LegS, LegSBlock, LegSRNN, LegT, legs
 from tests.devices.stand_in import NAME, watch
 from tests.support import assert_close
 
@@ -98,3 +98,20 @@ def test_a_block_launches_few_operations():
     costs, _ = warm_costs(lambda: block(x))
     assert (costs.synchronizations, costs.uploads) == (0, 0)
     assert costs.launches <= 150
+
+
+@pytest.mark.parametrize("kind", [LegT, FouT, LagT])
+def test_the_window_layers_never_leave_the_device(kind, sequences):
+    layer, x = kind(8, 20, return_sequences=sequences), torch.randn(4, 200, 3)
+    given = x, torch.tensor([9, 200, 150, 0]), torch.rand(4, 200) < 0.8, torch.rand(4, 200) < 0.02
+
+    def run(x, lengths, mask, reset):
+        c, state = layer(x.requires_grad_(), lengths=lengths, mask=mask, reset=reset, return_state=True)
+        last = layer.step(x[:, 0], state, reset=reset[:, 0])[0]
+        return c, last, torch.autograd.grad(c.square().sum() + last.sum(), x)[0]
+
+    there = [tensor.to(NAME) for tensor in given]
+    costs, got = warm_costs(lambda: run(*there))
+    assert (costs.synchronizations, costs.uploads) == (0, 0)
+    for pair in zip(got, run(*given), strict=True):
+        assert_close(*pair)

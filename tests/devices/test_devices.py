@@ -22,7 +22,6 @@ SHARED = [
     "tests/block/test_block.py",
     "tests/rnn/test_rnn.py",
     "tests/time/test_channels.py",
-    "tests/windows/test_engine.py",
 ]
 
 
