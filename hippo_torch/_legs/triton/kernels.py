@@ -212,14 +212,16 @@ def _tabulate(
         resets = tl.where(step == steps.RESET, 1.0, resets)
     tl.store(table + order * order, resets.to(table.dtype.element_ty))
 
-    column, degree = (high - unit) + low, silence
+    # In float32, the columns' rounding would be alike in every chunk, and add up along the chunks.
+    column, degree = (high.to(tl.float64) - unit) + low, tl.zeros([], tl.float64)
+    basis = steps.basis_of(i, order, tl.float64)
     for j in range(order):
         degree += 1.0
-        entries = column * tl.sqrt(2 * degree.to(tl.float64) - 1).to(real)
+        entries = column * tl.sqrt(2 * degree - 1)
         tl.store(
             table + (i * order + j if TRANSPOSED else j * order + i), entries.to(table.dtype.element_ty), i < order
         )
-        b = steps.divide(1.0, degree)
+        b = 1.0 / degree
         column = tl.where(i > j, 2 * b * steps.sweep(column, b, 0.0, basis)[0] - column, 0.0)
 
 
