@@ -16,7 +16,7 @@ from hippo_torch._block.normalization import normalize, normalize_adjoint, norma
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.fused_gradients import Weights, define_fused
 from hippo_torch._common.guard import FLOATS, Guard
-from hippo_torch._common.operators import define, without_autocast
+from hippo_torch._common.operators import define, for_backend, without_autocast
 from hippo_torch._legs import arguments as legs_arguments
 from hippo_torch._legs import compute
 from hippo_torch._legs import operator as recurrence
@@ -166,7 +166,8 @@ def _backward(needed: Sequence[bool], gradients: Sequence[Tensor], _: Any, argum
     grad_result, grad_final = gradients
     x, weights, _, growth, *_ = _Call.of(arguments)
     timed = growth is not None and growth.requires_grad
-    grad_written, grad_read, grad_first, grad_growth = _adjoint_operator(grad_result, grad_final, timed, *arguments)
+    adjoint = for_backend(_adjoint_operator, x, arguments[-1])
+    grad_written, grad_read, grad_first, grad_growth = adjoint(grad_result, grad_final, timed, *arguments)
     to_samples = grad_written.reshape(-1, weights.write.shape[0]).to(x.dtype)
     return (
         (to_samples @ weights.write).view(x.shape),

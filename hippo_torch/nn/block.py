@@ -11,7 +11,7 @@ from hippo_torch._block import pacing
 from hippo_torch._block.normalization import normalized
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
-from hippo_torch._common.operators import autocasting
+from hippo_torch._common.operators import autocasting, for_backend
 from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.tables import Device
@@ -168,7 +168,7 @@ class LegSBlock(_layer.Layer):
             ticks = pacing.advance(settings, before, timing.rates, layout.swap(x))
         else:
             ticks = tick(settings, before, timing, layout.length, x.device)
-        read, carry = readout.operator(
+        read, carry = for_backend(readout.operator, x, settings.backend)(
             layout.swap(x),
             *weights,
             before.carry,
