@@ -37,6 +37,10 @@ def test_with_triton_nothing_waits_for_the_host():
     assert " passed" in run("tests/devices/resident.py")
 
 
+def test_with_triton_a_call_takes_few_launches():
+    assert " passed" in run("tests/devices/launches.py")
+
+
 def test_the_shared_tests_pass():
     # The same code again, too slow here, or in need of real storage.
     others = "zoh or euler or approx or foh-dense or million or 1024 or saving"
