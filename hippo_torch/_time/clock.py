@@ -152,8 +152,8 @@ def resumed(clock: Clock, timing: Timing, batch: int, device: torch.device, back
         raise ValueError(f"the state's clock must have shape ({batch},), but has {tuple(clock.counts.shape)}")
     if clock.counts is not None and clock.counts.dtype.itemsize < 8:
         raise TypeError(
-            f"the state's clock has been cast to {clock.counts.dtype}, which rounds it; under FSDP's mixed precision, "
-            "pass cast_forward_inputs=False"
+            f"the state's clock has been cast to {clock.counts.dtype}, which rounds it; convert a state with "
+            "state.to(), and keep it from mixed precision, as FSDP's cast_forward_inputs=False does"
         )
     if device.type != "cpu" and HOST in (clock.device(), home(device, backend)):
         transfer.refuse_capture("a state whose clock is on the host")
