@@ -25,7 +25,7 @@ PHRASES = {
     "`numba` or `triton`": lambda call: call.backend in ("numba", "triton"),
     "`forward_euler`": lambda call: call.scheme.explicit,
     "last coefficients, fresh": lambda call: (call.wanted, call.clock) == ("last", "fresh"),
-    "last coefficients, fresh, 16 or more signals, one product long": lambda call: (
+    "last coefficients, fresh, 16 or more signals, short enough for one product": lambda call: (
         (call.wanted, call.clock) == ("last", "fresh") and call.sequences >= 16 and call.length <= 16_384
     ),
     "not a gradient for times": lambda call: call.wanted != "times",
