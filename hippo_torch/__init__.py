@@ -12,6 +12,8 @@ from hippo_torch.functional import legs
 from hippo_torch.nn.block import LegSBlock
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.memory import LegS
+from hippo_torch.nn.mixer import LegSMixer
+from hippo_torch.nn.mixer_state import LegSMixerState
 from hippo_torch.nn.rnn import LegSRNN
 from hippo_torch.nn.rnn_state import LegSRNNState
 from hippo_torch.nn.window_state import WindowState
@@ -26,6 +28,8 @@ __all__ = [
     "LegS",
     "LegSBlock",
     "LegSCell",
+    "LegSMixer",
+    "LegSMixerState",
     "LegSRNN",
     "LegSRNNState",
     "LegSState",

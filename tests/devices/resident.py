@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from hippo_torch import LegS, LegSBlock, LegSRNN, LegSState, LegT
+from hippo_torch import LegS, LegSBlock, LegSMixer, LegSRNN, LegSState, LegT
 from hippo_torch._runtime import transfer
 from tests.devices.stand_in import NAME, watch, with_triton
 from tests.support import assert_close, uneven
@@ -17,6 +17,7 @@ LAYERS = {
     "foh": lambda: LegS(3, "foh"),
     "block": lambda: LegSBlock(1, 3, channels=1),
     "selective": lambda: LegSBlock(1, 3, channels=1, selective=True),
+    "mixer": lambda: LegSMixer(1, 2, keys=2, heads=2, expand=4, conv=2),
     "rnn": lambda: LegSRNN(1, 2),
     "window": lambda: LegT(3, 4),
 }
@@ -159,3 +160,13 @@ def test_what_a_graph_would_freeze_is_refused(monkeypatch):
     ]:
         with pytest.raises(RuntimeError, match=f"a CUDA graph cannot capture {cause}"):
             refused()
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_mixers_training_step_takes_few_launches(timed):
+    layer, x = LegSMixer(8).to(NAME), torch.zeros(2, 100, 8).to(NAME).requires_grad_()
+    options = moved({"reset": torch.rand(2, 100) < 0.1} if timed else {})
+    with with_triton(run=False), watch() as costs:
+        layer(x, **options).sum().backward()
+    assert (costs.synchronizations, costs.uploads) == (0, 0)
+    assert costs.launches <= 110

@@ -1,0 +1,1 @@
+"""The core of `LegSMixer`: its definition, its operator, and its kernels."""

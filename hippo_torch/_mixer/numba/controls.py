@@ -1,0 +1,93 @@
+"""From convolved controls to unit keys and each head's steps, and the adjoint, for the rows ``first <= row < stop``.
+
+    v = clamp(1 + pace, 0, FASTEST),   duration = gap v (1 + v) / 2,   span = min(1 + history, horizon)
+    b = duration / (2 (duration + span))
+
+Layout. `controls` is as in `Call`. `halves` (batch, length, heads + LANES) repeats the heads' ``b``, so that any
+`LANES` adjacent channels find theirs side by side. `pasts` (batch, length, heads) is the history before each sample.
+"""
+
+import math
+from typing import Any
+
+from hippo_torch._common.jit import inlined
+from hippo_torch._mixer.call import FASTEST, KEY_FLOOR
+from hippo_torch._mixer.numba.loops import at
+
+
+def forward(
+    controls: Any, horizons: Any, real: Any, opens: Any, gaps: Any, history: Any, units: Any, halves: Any, pasts: Any,
+    first: int, stop: int,
+) -> None:  # fmt: skip
+    """Advances `history` in place."""
+    heads, keys = len(horizons), units.shape[2]
+    paces = controls.shape[2] - heads
+    for row in range(first, stop):
+        for t in range(controls.shape[1]):
+            if not at(real, row, t, True):
+                continue
+            scale = _inverse_length(controls, row, t, paces - keys, paces)
+            for j in range(keys):
+                units[row, t, j] = scale * controls[row, t, paces - keys + j]
+            opening, gap = at(opens, row, t, False), at(gaps, row, t, 1.0)
+            for head in range(heads):
+                past = 0.0 if opening else history[row, head]
+                v = _clamped(1.0 + controls[row, t, paces + head])
+                duration = gap * v * (1 + v) / 2
+                halves[row, t, head] = duration / (2 * (duration + _span(past, horizons[head])))
+                pasts[row, t, head], history[row, head] = past, past + duration
+            for lane in range(heads, halves.shape[2]):
+                halves[row, t, lane] = halves[row, t, lane - heads]
+
+
+def adjoint(
+    controls: Any, horizons: Any, real: Any, opens: Any, gaps: Any, units: Any, pasts: Any, grad_halves: Any,
+    grad_controls: Any, grad_history: Any, grad_gaps: Any, first: int, stop: int,
+) -> None:  # fmt: skip
+    """`grad_controls` comes with the gradients of the queries and unit keys. `grad_history` goes back in place."""
+    heads, keys = len(horizons), units.shape[2]
+    paces = controls.shape[2] - heads
+    for row in range(first, stop):
+        for t in range(controls.shape[1] - 1, -1, -1):
+            if not at(real, row, t, True):
+                continue
+            scale, along = _inverse_length(controls, row, t, paces - keys, paces), 0.0
+            for j in range(keys):
+                along += units[row, t, j] * grad_controls[row, t, paces - keys + j]
+            for j in range(keys):
+                given = grad_controls[row, t, paces - keys + j]
+                grad_controls[row, t, paces - keys + j] = scale * (given - along * units[row, t, j])
+
+            opening, gap = at(opens, row, t, False), at(gaps, row, t, 1.0)
+            for lane in range(grad_halves.shape[2] - 1, heads - 1, -1):
+                grad_halves[row, t, lane - heads] += grad_halves[row, t, lane]
+            for head in range(heads):
+                free, past = 1.0 + controls[row, t, paces + head], pasts[row, t, head]
+                v, span = _clamped(free), _span(past, horizons[head])
+                duration = gap * v * (1 + v) / 2
+                shared = grad_halves[row, t, head] / (2 * (duration + span) * (duration + span))
+                grad_duration = grad_history[row, head] + shared * span
+                grad_controls[row, t, paces + head] = grad_duration * gap * (v + 0.5) if v == free else 0.0
+                grad_gaps[row, t] += grad_duration * v * (1 + v) / 2
+                if opening:
+                    grad_history[row, head] = 0
+                elif 1 + past <= horizons[head]:
+                    grad_history[row, head] -= shared * duration
+
+
+@inlined
+def _inverse_length(controls: Any, row: int, t: int, start: int, stop: int) -> float:
+    total = KEY_FLOOR
+    for j in range(start, stop):
+        total += controls[row, t, j] * controls[row, t, j]
+    return 1 / math.sqrt(total)
+
+
+@inlined
+def _clamped(v: float) -> float:
+    return 0.0 if v < 0 else FASTEST if v > FASTEST else v  # a NaN stays one
+
+
+@inlined
+def _span(past: float, horizon: float) -> float:
+    return horizon if 1 + past > horizon else 1 + past

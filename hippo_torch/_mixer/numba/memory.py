@@ -1,0 +1,276 @@
+"""The memory with its skip and gate, and the adjoint. Each key ``j`` takes a step of `approx_bilinear`:
+
+    sigma      = -silu(value) key[j]
+    change[n]  = (degree[n] c[j, n] + root[n] sigma) / (1 + b degree[n])      for n = 0, 1, ...
+    sigma     += root[n] (c[j, n] - b change[n])
+    c[j, n]   -= 2 b change[n]
+
+    y = (sum of query[j, n] c[j, n] + skip silu(value)) silu(gate)
+
+The adjoint is the same sweep with ``n`` running down from ``sigma = 0``. With its ``change``, the written signal ``u``
+has the gradient ``2 b change[0]``, and ``b`` has ``2 u change[0] - sum of change[n] (c[n] before + c[n] after)``.
+
+Layout. A *tile* is `LANES` adjacent channels, a channel to a lane. Its coefficients, (keys, order, LANES), stay in
+`work` from the first sample to the last. A *unit* is one of `parts` ranges of the tiles of one row. The adjoint keeps
+the coefficients at the start of each stretch of `reach` samples, and runs the stretch again on its way back.
+"""
+
+from typing import Any
+
+from hippo_torch._common.jit import helper, inlined
+from hippo_torch._common.simd import (
+    BLOCK,
+    LANES,
+    LINE,
+    aligned,
+    lane_sum,
+    load,
+    load_pair,
+    moved,
+    pointer,
+    prefetch,
+    store,
+    zeros_like,
+)
+from hippo_torch._mixer.numba.loops import at, clear, copy
+from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
+
+# A fading head decays for ever, and denormal numbers are slow. So what falls below this is dropped now and then.
+_NEGLIGIBLE, _DROP_EVERY = 1e-24, 16
+_AHEAD = 4  # samples
+_PAIR = 2 * BLOCK  # lanes in a sweep; with more, AVX2 runs out of registers
+
+
+def forward_work(keys: int, order: int) -> int:
+    return (keys * order + 3 * order + 3) * LANES + LINE
+
+
+def forward(
+    values: Any, gates: Any, controls: Any, units: Any, halves: Any, skip: Any, real: Any, opens: Any, before: Any,
+    after: Any, y: Any, roots: Any, work: Any, parts: int, first: int, stop: int,
+) -> None:  # fmt: skip
+    _, keys, order, inner = before.shape
+    size, heads, root = keys * order * LANES, halves.shape[2] - LANES, pointer(roots, 0)
+    written = aligned(work)
+    read, factors, c = moved(written, LANES), moved(written, 2 * LANES), moved(written, (3 + 3 * order) * LANES)
+    for unit in range(first, stop):
+        row = unit // parts
+        for start in _tiles(unit, parts, inner):
+            count = min(LANES, inner - start)
+            _gather(c, pointer(before[row], start), keys * order, inner, count)
+            for t in range(values.shape[1]):
+                target = pointer(y[row, t], start)
+                if not at(real, row, t, True):
+                    clear(target, count)
+                    continue
+                if at(opens, row, t, False):
+                    clear(c, size)
+                _silu(written, _fetched(values, row, t, start, _AHEAD), count)
+                _factors(factors, pointer(halves[row, t], start % heads), root, order)
+                query, key = pointer(controls[row, t], 0), pointer(units[row, t], 0)
+                _step(c, c, read, written, query, key, factors, keys, order)
+                gate = load_some(_fetched(gates, row, t, start, _AHEAD), count)
+                passed = load(read, 0) + load_some(pointer(skip, start), count) * load(written, 0)
+                store_some(target, count, passed * gate * sigmoid(gate))
+                if t % _DROP_EVERY == _DROP_EVERY - 1:
+                    _drop_negligible(c, size)
+            _scatter(pointer(after[row], start), c, keys * order, inner, count)
+
+
+def adjoint_work(keys: int, order: int, length: int, reach: int) -> int:
+    return ((length // reach + reach + 4) * keys * order + 3 * order + 2 * reach + 3) * LANES + LINE
+
+
+def adjoint(
+    values: Any, gates: Any, controls: Any, units: Any, halves: Any, skip: Any, real: Any, opens: Any, before: Any,
+    grad_y: Any, grad_after: Any, grad_values: Any, grad_gates: Any, grad_controls: Any, grad_halves: Any,
+    grad_skip: Any, grad_before: Any, reach: int, roots: Any, work: Any, parts: int, first: int, stop: int,
+) -> None:  # fmt: skip
+    """Adds to `grad_controls`, `grad_halves` and `grad_skip`, which have a row for each unit.
+
+    `grad_values` may be `values`, and `grad_gates` may be `grad_y`.
+    """
+    (_, keys, order, inner), length = before.shape, values.shape[1]
+    size, heads, root = keys * order * LANES, halves.shape[2] - LANES, pointer(roots, 0)
+    stretches, grad_read = -(-length // reach), aligned(work)
+    grad_written, factors = moved(grad_read, LANES), moved(grad_read, 2 * LANES)
+    all_written = moved(factors, (3 * order + 1) * LANES)
+    all_read = moved(all_written, reach * LANES)
+    empty = moved(all_read, reach * LANES)
+    grad_c, replayed, kept = moved(empty, size), moved(empty, 2 * size), moved(empty, (3 + reach) * size)
+    clear(empty, size)
+    for unit in range(first, stop):
+        row = unit // parts
+        for start in _tiles(unit, parts, inner):
+            count, lanes = min(LANES, inner - start), start % heads
+            skips, grad_skips = pointer(skip, start), pointer(grad_skip[unit], start)
+            _gather(replayed, pointer(before[row], start), keys * order, inner, count)
+            _gather(grad_c, pointer(grad_after[row], start), keys * order, inner, count)
+
+            # First every stretch but the last, in place. Then, last to first, each again with all its coefficients.
+            for turn in range(2 * stretches - 1):
+                returning = turn >= stretches - 1
+                stretch = 2 * stretches - 2 - turn if returning else turn
+                begin, end, c = stretch * reach, min(length, (stretch + 1) * reach), replayed
+                if turn < stretches:
+                    copy(moved(kept, stretch * size), c, size)
+                else:
+                    copy(c, moved(kept, stretch * size), size)
+                for t in range(begin, end):
+                    if not at(real, row, t, True):
+                        continue
+                    written, read = moved(all_written, (t - begin) * LANES), moved(all_read, (t - begin) * LANES)
+                    _silu(written, _fetched(values, row, t, start, _AHEAD), count)
+                    _factors(factors, pointer(halves[row, t], lanes), root, order)
+                    query, key = pointer(controls[row, t], 0), pointer(units[row, t], 0)
+                    source = empty if at(opens, row, t, False) else c
+                    c = moved(c, size if returning else 0)
+                    _step(source, c, read, written, query, key, factors, keys, order)
+                    if t % _DROP_EVERY == _DROP_EVERY - 1:
+                        _drop_negligible(c, size)
+                if not returning:
+                    continue
+
+                for t in range(end - 1, begin - 1, -1):
+                    grad_value, grad_gate = pointer(grad_values[row, t], start), pointer(grad_gates[row, t], start)
+                    if not at(real, row, t, True):
+                        clear(grad_gate, count)
+                        continue
+                    written, read = moved(all_written, (t - begin) * LANES), moved(all_read, (t - begin) * LANES)
+                    opened, slope = _silu_and_slope(load_some(_fetched(gates, row, t, start, -_AHEAD), count))
+                    given = load_some(_fetched(grad_y, row, t, start, -_AHEAD), count)
+                    passed = load(read, 0) + load_some(skips, count) * load(written, 0)
+                    store_some(grad_gate, count, given * passed * slope)
+                    store(grad_read, 0, given * opened)
+
+                    opening = at(opens, row, t, False)
+                    _factors(factors, pointer(halves[row, t], lanes), root, order)
+                    _step_back(
+                        empty if opening else moved(c, -size), c, written, pointer(controls[row, t], 0),
+                        pointer(units[row, t], 0), grad_read, grad_c, grad_written, pointer(grad_controls[unit, t], 0),
+                        pointer(grad_halves[unit, t], lanes), factors, keys, order,
+                    )  # fmt: skip
+
+                    value, slope = _silu_and_slope(load_some(pointer(values[row, t], start), count))
+                    given = load(grad_read, 0)
+                    store_some(grad_value, count, (load(grad_written, 0) + given * load_some(skips, count)) * slope)
+                    store_some(grad_skips, count, load_some(grad_skips, count) + given * value)
+                    c = moved(c, -size)
+                    if opening:
+                        clear(grad_c, size)
+                    elif t % _DROP_EVERY == _DROP_EVERY - 1:
+                        _drop_negligible(grad_c, size)
+            _scatter(pointer(grad_before[row], start), grad_c, keys * order, inner, count)
+
+
+@inlined
+def _tiles(unit: int, parts: int, inner: int) -> range:
+    """The first channel of each tile of a unit."""
+    tiles, part = -(-inner // LANES), unit % parts
+    return range(tiles * part // parts * LANES, tiles * (part + 1) // parts * LANES, LANES)
+
+
+@inlined
+def _fetched(array: Any, row: int, t: int, start: int, ahead: int) -> Any:
+    """A pointer to a tile's samples. They lie too far apart in time for the processor to foresee the next."""
+    samples, coming = pointer(array[row, t], start), ahead * (array.strides[1] // array.itemsize)
+    prefetch(samples, coming)
+    prefetch(samples, coming + LANES // 2)
+    return samples
+
+
+@helper
+def _factors(factors: Any, halves: Any, root: Any, order: int) -> None:
+    """``2 b``; then for each ``n`` the weights of ``c`` and of sigma in ``change``, and of sigma in the next sigma."""
+    for lane in range(0, LANES, _PAIR):
+        b = load_pair(halves, lane)
+        store(factors, lane, b + b)
+        degree = zeros_like(b)
+        for n in range(order):
+            kept, degree = 1 - b * degree, degree + 1
+            inverse = 1 / (1 + b * degree)
+            store(factors, (3 * n + 1) * LANES + lane, inverse * degree)
+            store(factors, (3 * n + 2) * LANES + lane, inverse * root[n])
+            store(factors, (3 * n + 3) * LANES + lane, inverse * kept)
+
+
+@inlined
+def _sweep(factors: Any, n: int, c: Any, sigma: Any) -> tuple[Any, Any]:
+    """``change[n]`` and the next sigma, which waits for just one multiply-add."""
+    across = load_pair(factors, (3 * n + 2) * LANES)
+    change = across * sigma + load_pair(factors, (3 * n + 1) * LANES) * c
+    return change, load_pair(factors, (3 * n + 3) * LANES) * sigma + across * c
+
+
+@helper
+def _step(
+    before: Any, after: Any, read: Any, written: Any, query: Any, key: Any, factors: Any, keys: int, order: int
+) -> None:
+    for lane in range(0, LANES, _PAIR):
+        rate = load_pair(factors, lane)
+        total = zeros_like(rate)
+        for j in range(keys):
+            sigma = load_pair(written, lane) * -key[j]
+            for n in range(order):
+                place = j * order + n
+                c = load_pair(before, place * LANES + lane)
+                change, sigma = _sweep(moved(factors, lane), n, c, sigma)
+                c = c - rate * change
+                store(after, place * LANES + lane, c)
+                total = total + c * query[place]
+        store(read, lane, total)
+
+
+@helper
+def _step_back(
+    before: Any, after: Any, written: Any, query: Any, key: Any, grad_read: Any, grad_c: Any, grad_written: Any,
+    grad_controls: Any, grad_halves: Any, factors: Any, keys: int, order: int,
+) -> None:  # fmt: skip
+    for place in range(keys * order):
+        grad_controls[place] += lane_sum(load(after, place * LANES) * load(grad_read, 0))
+    for lane in range(0, LANES, _PAIR):
+        rate, given, grad_b = load_pair(factors, lane), load_pair(grad_read, lane), load_pair(grad_halves, lane)
+        store(grad_written, lane, zeros_like(rate))
+        for j in range(keys):
+            sigma = change = zeros_like(rate)
+            for n in range(order - 1, -1, -1):
+                place = (j * order + n) * LANES + lane
+                owed = load_pair(grad_c, place) + given * query[j * order + n]
+                change, sigma = _sweep(moved(factors, lane), n, owed, sigma)
+                store(grad_c, place, owed - rate * change)
+                grad_b = grad_b - change * (load_pair(after, place) + load_pair(before, place))
+            value, grad_u = load_pair(written, lane), rate * change
+            grad_b = grad_b + (change + change) * value * key[j]
+            grad_controls[keys * order + j] += lane_sum(grad_u * value)
+            store(grad_written, lane, load_pair(grad_written, lane) + grad_u * key[j])
+        store(grad_halves, lane, grad_b)
+
+
+@helper
+def _silu(written: Any, values: Any, count: int) -> None:
+    value = load_some(values, count)
+    store(written, 0, value * sigmoid(value))
+
+
+@inlined
+def _silu_and_slope(x: Any) -> tuple[Any, Any]:
+    share = sigmoid(x)
+    return x * share, share + x * share * (1 - share)
+
+
+@helper
+def _drop_negligible(c: Any, size: int) -> None:
+    for i in range(size):
+        c[i] = type(c[i])(0) if abs(c[i]) < type(c[i])(_NEGLIGIBLE) else c[i]
+
+
+@helper
+def _gather(tile: Any, source: Any, rows: int, stride: int, count: int) -> None:
+    for n in range(rows):
+        store(tile, n * LANES, load_some(moved(source, n * stride), count))
+
+
+@helper
+def _scatter(target: Any, tile: Any, rows: int, stride: int, count: int) -> None:
+    for n in range(rows):
+        store_some(moved(target, n * stride), count, load(tile, n * LANES))

@@ -1,0 +1,235 @@
+"""A sequence mixer built on LegS, for residual stacks."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hippo_torch._common import checks, exporting
+from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.checks import Layout, Values
+from hippo_torch._common.state import coefficients_entry, entry
+from hippo_torch._mixer import backends, operator, plain
+from hippo_torch._mixer.call import Call, Carry, history_dtype
+from hippo_torch._mixer.timing import Steps, advance
+from hippo_torch._runtime.torch_private import transformed
+from hippo_torch._time import clock as clocks
+from hippo_torch._time import entries, stamps
+from hippo_torch._time.call import read_timing
+from hippo_torch._time.clock import Clock, Timing
+from hippo_torch.nn._layer import Layer
+from hippo_torch.nn._whether_to_fuse import _ordinary, untouched
+from hippo_torch.nn.mixer_state import LegSMixerState
+
+_SHORTEST_HORIZON, _LONGEST_HORIZON = 4, 256
+
+
+class LegSMixer(Layer):
+    """A causal sequence mixer, (batch, length, d_model) to the same shape, with a state of constant size.
+
+        value, gate = input(x);   query, key, pace = control(x);   all but the gate then pass through `conv`
+        c = LegS(silu(value) ⊗ unit(key)), in which each position lasts as long as its head's pace says
+        y = output(rms_norm((query · c + skip * silu(value)) * silu(gate)))
+
+    It has no norm on its input and no residual path: put it where attention, Mamba or a GRU would stand.
+
+    Args:
+        d_model: the features of each position.
+        order: the coefficients for each channel and key, which set how finely a query can choose a time.
+        keys: the size of a key, which sets how many things can be looked up by content.
+        heads: the clocks. They must divide ``expand * d_model``, and channel ``i`` follows clock ``i % heads``.
+        expand: the memory's channels for each feature.
+        conv: the positions that the convolution sees.
+        horizons: for each head, the learned time after which it starts to forget, in units; `math.inf` for never.
+            By default half the heads never do, and the others do after 4 to 256 units.
+        time_unit: with `times`, the gap that counts as one unit; in seconds for dates. Without, a position is one.
+        batch_first: as for `LegS`.
+        backend: "auto", "numba" (the CPU), "triton" (a GPU), or "dense", a slow loop in torch.
+    """
+
+    def __init__(
+        self,
+        d_model: int,
+        order: int = 8,
+        *,
+        keys: int = 4,
+        heads: int = 8,
+        expand: int = 2,
+        conv: int = 4,
+        horizons: Iterable[float] | None = None,
+        time_unit: float = 1.0,
+        batch_first: bool = True,
+        backend: str = "auto",
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.d_model, self.order = checks.whole_number("d_model", d_model, 1), checks.order(order)
+        self.keys, self.heads = checks.whole_number("keys", keys, 1), checks.whole_number("heads", heads, 1)
+        self.expand, self.taps = checks.whole_number("expand", expand, 1), checks.whole_number("conv", conv, 1)
+        inner, controls = self.expand * self.d_model, self.keys * self.order + self.keys + self.heads
+        if inner % self.heads:
+            raise ValueError(f"heads must divide expand * d_model, which is {inner}, but got heads={self.heads}")
+        if backend not in backends.NAMES:
+            raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
+        if _positive("time_unit", time_unit) == math.inf:
+            raise ValueError("time_unit must be finite")
+        # Plain numbers and not a buffer, which `half` would round and `to_empty` would lose.
+        self.horizons, self.time_unit = _horizons(horizons, self.heads), float(time_unit)
+        self.batch_first, self.backend = bool(batch_first), backend
+
+        where: dict[str, Any] = {"device": device, "dtype": checks.float_dtype(dtype)}
+        self.input = nn.Linear(self.d_model, 2 * inner, bias=False, **where)
+        self.control = nn.Linear(self.d_model, controls, bias=False, **where)
+        self.conv = nn.Conv1d(inner + controls, inner + controls, self.taps, groups=inner + controls, **where)
+        self.skip = nn.Parameter(torch.ones(inner, **where))
+        self.output = nn.Linear(inner, self.d_model, bias=False, **where)
+
+    def reset_parameters(self) -> None:
+        for layer in self.input, self.control, self.conv, self.output:
+            layer.reset_parameters()
+        nn.init.ones_(self.skip)
+
+    def extra_repr(self) -> str:
+        horizons = ", ".join(f"{horizon:g}" for horizon in self.horizons)
+        sizes = f"{self.d_model}, {self.order}, keys={self.keys}, heads={self.heads}"
+        return f"{sizes}, horizons=({horizons}), time_unit={self.time_unit:g}"
+
+    def forward(
+        self,
+        x: Tensor,
+        state: LegSMixerState | None = None,
+        times: Any = None,
+        lengths: Values | None = None,
+        mask: Values | None = None,
+        return_state: bool = False,
+        reset: Values | None = None,
+    ) -> Tensor | tuple[Tensor, LegSMixerState]:
+        """The arguments are those of `LegS`. The output at a masked position is zero."""
+        checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
+        if exporting.stock_only():
+            exporting.refuse("a whole sequence of a LegSMixer")
+        layout = checks.layout(x, self.batch_first)
+        y, after = self._run(layout.swap(x), state, read_timing(layout, times, lengths, mask, reset), return_state)
+        return (layout.swap(y), after) if return_state else layout.swap(y)
+
+    def step(
+        self, x: Tensor, state: LegSMixerState | None = None, time: Any = None, reset: Values | None = None
+    ) -> tuple[Tensor, LegSMixerState]:
+        """One position, (batch, d_model), for generation. Returns its output and the next state."""
+        checks.features(x, (2,), "(batch, d_model)", self.d_model)
+        batch, layout = (x.shape[0],), Layout(x.shape[0], 1, self.d_model, tuple(x.shape), False)
+        timing = read_timing(layout, stamps.read_one(time, batch), None, None, checks.one_flag("reset", reset, batch))
+        y, after = self._run(x.unsqueeze(1), state, timing, True)
+        return y.squeeze(1), after
+
+    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSMixerState:
+        """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
+        c = coefficients_entry(tensors, self.order, (self.expand * self.d_model, self.keys))
+        shapes, wide = self._shapes(c.shape[0]), history_dtype(c.device)
+        carry = Carry(
+            entry(tensors, "recent", shapes[0]).to(c, copy=True),
+            c.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format),
+            entry(tensors, "history", shapes[2], (torch.float64, torch.float32)).to(c.device, wide, copy=True),
+        )
+        return LegSMixerState(carry, entries.from_dict(tensors, c.shape[:1], c.device, self.backend))
+
+    def _run(self, x: Tensor, state: Any, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
+        """For `x` with the batch first. Returns the next state only if asked to `keep` it."""
+        (batch, length, _), device = x.shape, x.device
+        clock = None if state is None else self._resumed_clock(state, timing, x)
+        steps, clock = advance(clock, timing, length, self.time_unit, device, self.backend)
+        x = x if steps.real is None else torch.where(steps.real.unsqueeze(2), x, 0)
+        y, carry = self._mix(x, None if state is None else state._tensors(), steps)
+        y = self.output(y)
+        y = y if steps.real is None else torch.where(steps.real.unsqueeze(2), y, 0)
+        return y, LegSMixerState(carry, clocks.suspended(clock, (batch,), device, self.backend)) if keep else None
+
+    def _mix(self, x: Tensor, carry: Carry | None, steps: Steps) -> tuple[Tensor, Carry]:
+        signals, controls = self.input(x), self.control(x)
+        working, wide = working_dtype(signals.dtype), history_dtype(x.device)
+        if carry is None:
+            recent, c, history = self._shapes(x.shape[0])
+            carry = Carry(
+                *(x.new_zeros(shape, dtype=working) for shape in (recent, c)), x.new_zeros(history, dtype=wide)
+            )
+        recent, c, history = carry.recent.to(working), carry.coefficients.to(working), carry.history
+
+        conv, following = self.conv, None
+        if untouched(conv, nn.Conv1d) and conv.bias is not None and _ordinary(conv.weight):
+            weight, bias = conv.weight.squeeze(1).T.to(working), conv.bias.to(working)
+        else:  # call it, and leave the kernels a convolution that changes nothing
+            signals, controls, following = self._call_conv(signals, controls, recent, steps)
+            recent, weight, bias = recent[:, :0], recent.new_ones(1, recent.shape[2]), recent.new_zeros(recent.shape[2])
+        call = Call(signals, controls, weight, bias, self.skip.to(working), recent, c, history, *steps)
+
+        if transformed() or exporting.stock_only() or not (_ordinary(signals) and _ordinary(controls)):
+            y, _, after = plain.mix(call, self.horizons)
+        elif following is None and torch.is_grad_enabled() and self._control_is_bare():
+            y, after = operator.mix(call, self.horizons, self.backend, x, self.control.weight)
+        else:
+            y, after = operator.mix(call, self.horizons, self.backend)
+        return y, after if following is None else after._replace(recent=following)
+
+    def _control_is_bare(self) -> bool:
+        return untouched(self.control, nn.Linear) and self.control.bias is None and _ordinary(self.control.weight)
+
+    def _call_conv(self, signals: Tensor, controls: Tensor, recent: Tensor, steps: Steps) -> tuple[Tensor, ...]:
+        """`signals` and `controls` after the submodule `conv`, and the next `recent`."""
+        values, gates = signals.chunk(2, 2)
+        mixed = torch.cat([values, controls], 2)
+        mixed, following = plain.convolve(self.conv, mixed, recent.to(mixed.dtype), steps.real, steps.opens)
+        values, controls = mixed.split([values.shape[2], controls.shape[2]], 2)
+        return torch.cat([values, gates], 2), controls, following.to(recent.dtype)
+
+    def _shapes(self, batch: int) -> tuple[tuple[int, ...], ...]:
+        """Those of a `Carry`."""
+        inner = self.expand * self.d_model
+        mixed = inner + self.keys * self.order + self.keys + self.heads
+        return (batch, self.taps - 1, mixed), (batch, self.keys, self.order, inner), (batch, self.heads)
+
+    def _resumed_clock(self, state: Any, timing: Timing, x: Tensor) -> Clock:
+        """The clock of `state`, if this layer can go on with that state on `x`."""
+        if not isinstance(state, LegSMixerState):
+            raise TypeError(
+                f"state must be a LegSMixerState from an earlier call, or None, but got {type(state).__name__}"
+            )
+        state._warn_if_cut()
+        if state._carry.shape[0] != x.shape[0]:
+            raise ValueError(
+                f"state has batch size {state._carry.shape[0]}, but x has {x.shape[0]}; "
+                "pick rows with state.select(rows)"
+            )
+        if (state._recent.shape, state._carry.shape, state._history.shape) != self._shapes(x.shape[0]):
+            raise ValueError(
+                f"state comes from a mixer with {state._identity()}, but this one has order {self.order}, {self.keys} "
+                f"keys, {self.heads} heads, {self.expand * self.d_model} channels and conv={self.taps}"
+            )
+        if state._carry.device != x.device:
+            raise ValueError(f"state is on {state._carry.device}, but x is on {x.device}; use state.to(x.device)")
+        return clocks.resumed(state._clock, timing, x.shape[0], x.device, self.backend)
+
+
+def _horizons(given: Any, heads: int) -> tuple[float, ...]:
+    if given is None:
+        fading, ratio = heads // 2, _LONGEST_HORIZON / _SHORTEST_HORIZON
+        finite = (round(_SHORTEST_HORIZON * ratio ** (n / max(1, fading - 1)), 3) for n in range(fading))
+        return (*[math.inf] * (heads - fading), *finite)
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(given, Iterable):
+        raise TypeError(f"horizons must be a sequence with a number for each of the {heads} heads, but got {given!r}")
+    horizons = tuple(_positive("each of horizons", horizon) for horizon in given)
+    if len(horizons) != heads:
+        raise ValueError(f"horizons must have a number for each of the {heads} heads, but has {len(horizons)}")
+    return horizons
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {value!r}")
+    if not float(value) > 0:
+        raise ValueError(f"{name} must be positive, but got {value}")
+    return float(value)

@@ -1,0 +1,147 @@
+"""All that resuming a stream of a `LegSMixer` needs."""
+
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hippo_torch._common.carry import working_dtype
+from hippo_torch._common.state import Change, State
+from hippo_torch._mixer.call import Carry, history_dtype
+from hippo_torch._runtime.torch_private import pytree
+from hippo_torch._time import clock as clocks
+from hippo_torch._time import entries
+from hippo_torch._time.clock import Clock
+
+FORMAT_VERSION = 1
+
+
+class LegSMixerState(State):
+    """Where a batch of streams stands in a `LegSMixer`. The layer returns one; pass it back in to go on.
+
+    A state is never changed in place. It can be saved with `torch.save` and, once `hippo_torch` is
+    imported, read by the default `torch.load`.
+    """
+
+    # Saved files name this class by its module, so it must stay importable from here.
+    __slots__ = ("_clock", "_history", "_recent")
+
+    def __init__(self, carry: Carry, clock: Clock) -> None:
+        State.__init__(self, carry.coefficients)
+        self._recent, self._history, self._clock = carry.recent, carry.history, clock
+
+    @property
+    def coefficients(self) -> Tensor:
+        """The latest coefficients, (batch, expand * d_model, keys, order), in float32 or float64."""
+        return self._carry.permute(0, 3, 1, 2).clone(memory_format=torch.contiguous_format)
+
+    def to(self, *args: Any, **kwargs: Any) -> "LegSMixerState":
+        """The state on another device or in another precision, as `Tensor.to`; never below float32."""
+        target = self._carry.new_empty(0).to(*args, **kwargs)
+        if not target.is_floating_point():
+            raise TypeError(f"a LegSMixerState needs a real floating-point dtype, but got {target.dtype}")
+        device, working = target.device, working_dtype(target.dtype)
+        history = self._history.to(device, history_dtype(device))
+        clock = clocks.suspended(self._clock.in_rows().to(clocks.home(device)), self._carry.shape[:1], device)
+        return LegSMixerState(Carry(self._recent.to(device, working), self._carry.to(device, working), history), clock)
+
+    def to_dict(self) -> dict[str, Tensor]:
+        """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""
+        tensors = {"coefficients": self.coefficients, "recent": self._recent.clone(), "history": self._history.clone()}
+        return tensors | entries.to_dict(self._clock, self._carry.shape[:1])
+
+    def _tensors(self) -> Carry:
+        return Carry(self._recent, self._carry, self._history)
+
+    def _map(self, change: Change) -> "LegSMixerState":
+        return LegSMixerState(Carry(*map(change, self._tensors())), self._clock.map(change))
+
+    def _identity(self) -> dict[str, Any]:
+        _, keys, order, channels = self._carry.shape
+        heads, conv = self._history.shape[1], self._recent.shape[1] + 1
+        return {"order": order, "keys": keys, "heads": heads, "channels": channels, "conv": conv}
+
+    def _traits(self) -> dict[str, Any]:
+        return self._identity() | {"dtype": self._carry.dtype, "device": self._carry.device}
+
+    @classmethod
+    def _joined(cls, states: list["LegSMixerState"]) -> "LegSMixerState":
+        clock = clocks.join([state._clock for state in states], [state._carry.shape[:1] for state in states])
+        carries = (state._tensors() for state in states)
+        return LegSMixerState(Carry(*map(torch.cat, zip(*carries, strict=True))), clock)
+
+    def __repr__(self) -> str:
+        traits = ", ".join(f"{name}={value}" for name, value in self._traits().items())
+        return f"LegSMixerState(batch={self._carry.shape[0]}, {traits})"
+
+    # Exported programs look a tree's leaves up by name.
+    _count = property(lambda self: self._clock.counts)
+    _span = property(lambda self: self._clock.span)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is in float64 is saved as lists, since `map_location` may name a device that cannot hold it.
+        clock = self._clock.in_rows().spread(self._carry.shape[:1])
+        return {
+            "version": FORMAT_VERSION,
+            "coefficients": self._carry.detach(),
+            "recent": self._recent.detach(),
+            "history": self._history.tolist(),
+            "heads": self._history.shape[1],
+            "count": clock.counted().tolist(),
+            "span": None if clock.span is None else clock.span.flatten().tolist(),
+            "kind": clock.kind,
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self._check_format(saved, FORMAT_VERSION)
+        State.__init__(self, saved["coefficients"])
+        batch, device, span = len(self._carry), self._carry.device, saved["span"]
+        self._recent = saved["recent"]
+        self._history = self._carry.new_tensor(saved["history"], dtype=history_dtype(device)).view(
+            batch, saved["heads"]
+        )
+        if span is not None:
+            dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
+            span = torch.tensor(span, dtype=dtype, device="cpu").view(batch, 2)
+        clock = Clock(None, torch.tensor(saved["count"], dtype=torch.float64, device="cpu"), span, None, saved["kind"])
+        self._clock = clocks.suspended(clock.simplified(), (batch,), device)
+
+
+# As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as
+# the stream goes on. So one exported step serves every position.
+_LEAVES = ("_recent", "_carry", "_history", "_count", "_span")
+
+
+def _flatten(state: LegSMixerState) -> tuple[list[Any], str]:
+    clock = state._clock
+    shared = clock.counts is None or (isinstance(clock.counts, Tensor) and clock.counts.shape == (1,))
+    if shared and isinstance(state._carry, Tensor):
+        clock = clock.spread(state._carry.shape[:1])
+        if type(clock.counts) is Tensor:  # not a tracer's
+            state._clock = clock  # exporters flatten more than once, and know leaves by their identity
+    return [*state._tensors(), clock.counts, *([clock.span] if clock.kind else [])], clock.kind
+
+
+def _flatten_with_keys(state: LegSMixerState) -> tuple[list[Any], str]:
+    leaves, kind = _flatten(state)
+    return list(zip(map(pytree.GetAttrKey, _LEAVES), leaves, strict=False)), kind
+
+
+def _unflatten(leaves: Any, kind: str) -> LegSMixerState:
+    recent, coefficients, history, counts, *span = leaves
+    clock = Clock(None, counts, span[0] if span else None, None, kind)
+    return LegSMixerState(Carry(recent, coefficients, history), clock.simplified())
+
+
+torch.serialization.add_safe_globals([LegSMixerState])
+if pytree is not None:
+    pytree.register_pytree_node(
+        LegSMixerState,
+        _flatten,
+        _unflatten,
+        serialized_type_name="hippo_torch.LegSMixerState",
+        to_dumpable_context=json.dumps,
+        from_dumpable_context=json.loads,
+        flatten_with_keys_fn=_flatten_with_keys,
+    )

@@ -1,0 +1,80 @@
+"""The mixer under compilers and exporters."""
+
+import pytest
+import torch
+from torch.utils._pytree import tree_leaves
+
+from hippo_torch import LegSMixer, stock_operations
+from tests.support import assert_close, uneven
+from tests.test_export import Step, check_stream, example, onnx_session, stream
+
+pytestmark = pytest.mark.slow
+
+
+def mixer():
+    return LegSMixer(3, 2, keys=2, heads=2, conv=3)
+
+
+@pytest.mark.parametrize(("timed", "backend"), [(False, "inductor"), (True, "aot_eager")])
+def test_one_compiled_graph_serves_every_length(timed, backend):
+    layer = mixer()
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=backend)
+    for length in 9, 30:
+        x, options, results = torch.randn(4, length, 3, requires_grad=True), {}, []
+        if timed:
+            flags = {"mask": torch.rand(4, length) < 0.7, "reset": torch.rand(4, length) < 0.2}
+            options = {"times": uneven(4, length), **flags}
+        for call in compiled, layer:
+            with torch.compiler.set_stance("default" if length == 9 else "fail_on_recompile"):
+                y, state = call(x, return_state=True, **options)
+            loss = y.square().sum() + state.coefficients.sum()
+            results.append([y, *torch.autograd.grad(loss, [x, *layer.parameters()])])
+        for got, want in zip(*results, strict=True):
+            assert_close(got, want)
+    if timed:
+        with pytest.raises(ValueError, match="times must not decrease"):
+            compiled(x, return_state=True, **options | {"times": -options["times"]})
+
+
+def test_a_compiled_step_runs_a_stream():
+    step = Step(mixer())
+    check_stream(torch.compile(step, fullgraph=True, backend="aot_eager"), step, stream(12))
+
+
+@pytest.mark.parametrize(("timed", "strict"), [(False, True), (True, False)])
+def test_one_exported_step_runs_a_stream_after_saving(timed, strict, tmp_path):
+    step, steps = Step(mixer()), stream(12, timed)
+    torch.export.save(torch.export.export(step, example(step, steps), strict=strict), tmp_path / "step.pt2")
+    check_stream(torch.export.load(tmp_path / "step.pt2").module(), step, steps)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_an_exported_or_traced_sequence_may_have_any_length():
+    layer, x, other = mixer(), torch.randn(2, 5, 3), torch.randn(2, 40, 3)
+    program = torch.export.export(layer, (x,), dynamic_shapes=({1: torch.export.Dim("length")},))
+    assert_close(program.module()(other), layer(other))
+    assert_close(torch.jit.trace(layer, x)(other), layer(other))
+
+
+def test_a_step_exports_to_stock_operations_and_a_sequence_is_refused():
+    step, steps = Step(mixer()), stream(12)
+    with stock_operations():
+        program = torch.export.export(step, example(step, steps))
+        with pytest.raises(NotImplementedError, match="cannot export a whole sequence of a LegSMixer"):
+            torch.export.export(mixer(), (torch.randn(2, 5, 3),))
+    assert "ops.hippo_torch" not in program.graph_module.code
+    check_stream(program.module(), step, steps)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_steps_in_onnxruntime(timed, tmp_path):
+    step, steps, state = Step(mixer()), stream(200, timed), None
+    inputs = example(step, steps)
+    run, arrays = onnx_session(step, inputs, tmp_path), [0 * leaf.numpy() for leaf in tree_leaves(inputs[1])]
+    outputs, wanted = [], []
+    for x, *rest in steps:  # a state of zeros is a new stream
+        got, *arrays = run(x.numpy(), *arrays, *(tensor.numpy() for tensor in rest))
+        want, state = step(x, state, *rest)
+        outputs.append(torch.from_numpy(got))
+        wanted.append(want)
+    assert_close(torch.stack(outputs), torch.stack(wanted))
