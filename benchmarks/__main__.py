@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import calls, clocks, harness, layers, peer, reader, report, startup, windows
+from benchmarks import calls, clocks, harness, layers, mixer, peer, reader, report, startup, windows
 from benchmarks.even import Suite
 from benchmarks.workload import Builder, Workload
 
@@ -21,6 +21,7 @@ _MODULES: dict[str, Callable[[Workload], Iterator[Builder]]] = {
     "irregular": clocks.cases,
     "rnn": layers.rnn_cases,
     "block": layers.block_cases,
+    "mixer": mixer.cases,
     "mixers": layers.comparisons,
     "windows": lambda work: windows.cases(work.device, work.quick),
     "reader": reader.cases,
