@@ -5,8 +5,10 @@ remain; the baselines have no use for times, and get the remaining samples alone
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import stacks
 import torch
 from s4d import S4D
 from tasks import Task
@@ -14,8 +16,8 @@ from torch import Tensor, distributed, nn
 
 from hippo_torch import LegS, LegSBlock, LegSRNN
 
-OURS = ("legs", "block", "selective", "rnn")
-BASELINES = ("gru", "lstm", "s4d")
+OURS = ("legs", "block", "selective", "rnn", "mixer")
+BASELINES = ("gru", "lstm", "s4d", "memoryless", "mamba", "attention")
 
 
 @dataclass
@@ -26,9 +28,13 @@ class Size:
     method: str = "bilinear"
     depth: int = 1  # blocks, or hidden layers of the MLP
     dropout: float = 0.0
+    stacked: bool = False  # in a `Stack`, where `channels` are the mixer's keys
 
 
 def build(name: str, task: Task, size: Size) -> nn.Module:
+    if size.stacked:
+        layer = partial(stacks.layer, name, size.width, size.order, size.channels)
+        return stacks.Stack(layer, task, size.width, size.depth)
     if name == "legs":
         return LastState(task, size)
     if name == "rnn":
@@ -42,6 +48,9 @@ def build(name: str, task: Task, size: Size) -> nn.Module:
 
 def matching(name: str, task: Task, size: Size, parameters: int) -> Size:
     """The size that gives a baseline about that many `parameters`."""
+    if size.stacked:
+        sizes = (replace(size, width=width) for width in range(size.width // 8 * 4, 2 * size.width + 1, 4))
+        return min(sizes, key=lambda size: abs(count(build(name, task, size)) - parameters))
     with torch.device("meta"):
         sizes = (replace(size, order=64, width=width) for width in range(4, 4096, 4))
         return next(size for size in sizes if count(build(name, task, size)) >= parameters)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import models
 import recipes
+import stacks
 import torch
 
 
@@ -14,11 +15,11 @@ def parse(arguments: list[str] | None, description: str | None = None) -> argpar
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--task", choices=recipes.TASKS, default="adding")
     parser.add_argument("--model", choices=(*models.OURS, *models.BASELINES), default="legs")
-    parser.add_argument("--like", choices=models.OURS, default="legs", help="the model whose size a baseline gets")
+    parser.add_argument("--like", choices=models.OURS, help="the model whose size a baseline gets")
     lengths = ", ".join(f"{length:,} for {task}" for task, length in recipes.LENGTHS.items())
     parser.add_argument("--length", type=int, help=f"by default {lengths}")
     parser.add_argument("--grow", action="store_true", help="train on short sequences first, then on longer ones")
-    parser.add_argument("--data", type=Path, metavar="DIR", help="the full MNIST as IDX files, plain or gzipped")
+    parser.add_argument("--data", type=Path, help="a text file; or a folder with the full MNIST as IDX files")
     parser.add_argument(
         "--augment", action=argparse.BooleanOptionalAction, default=True, help="shift, turn and scale training digits"
     )
@@ -32,8 +33,12 @@ def parse(arguments: list[str] | None, description: str | None = None) -> argpar
     parser.add_argument("--threads", type=int)
     parser.add_argument("--output", type=Path, default=Path("results"), help="the folder for the pictures and JSON")
     options = parser.parse_args(arguments)
+    if options.like is None:
+        needs_stack = options.model in ("memoryless", "mamba", "attention") or options.task == "text"
+        options.like = "mixer" if needs_stack else "legs"
     try:
         _check_numbers(options)
+        _check_model(options)
         _check_task(options)
         _check_device(options.device)
         _make_folder(options.output)
@@ -48,7 +53,8 @@ def run_name(options: argparse.Namespace) -> str:
     marks = {
         f"like-{options.like}": options.model in models.BASELINES and options.like != "legs",
         "grown": options.grow,
-        "full": options.data is not None,
+        "full": options.data is not None and options.task != "text",
+        options.data.stem if options.data else "": options.task == "text",
         "unaugmented": not options.augment,
         f"rate{options.rate}": options.rate is not None,
         f"batch{options.batch}": options.batch is not None,
@@ -68,10 +74,25 @@ def _check_numbers(options: argparse.Namespace) -> None:
         raise ValueError("--seed must be from 0 to 2^31 - 1")
 
 
+def _check_model(options: argparse.Namespace) -> None:
+    stacked = (options.model if options.model in models.OURS else options.like) == "mixer"
+    if stacked and options.model not in stacks.LAYERS:
+        raise ValueError(f"--like mixer is for the models {', '.join(stacks.LAYERS[1:])}")
+    if not stacked and options.model in ("memoryless", "mamba", "attention"):
+        raise ValueError(f"--model {options.model} is a baseline for the mixer only; leave out --like")
+    if not stacked and options.task == "text":
+        raise ValueError(f"--task text is for the models {', '.join(stacks.LAYERS)}, with the mixer's size")
+    if stacked and options.task not in recipes.LENGTHS:
+        raise ValueError("the MNIST tasks are not for the mixer and its baselines; try --model legs")
+
+
 def _check_task(options: argparse.Namespace) -> None:
-    if options.task in recipes.LENGTHS:
+    if options.task == "text":
+        if options.data is None or not options.augment:
+            raise ValueError("--task text needs --data, a text file, and has no --no-augment")
+    elif options.task in recipes.LENGTHS:
         if options.data is not None or not options.augment:
-            raise ValueError("--data and --no-augment are for the MNIST tasks")
+            raise ValueError("--data and --no-augment are for the MNIST tasks, and --data for text")
     elif options.length is not None or options.grow:
         raise ValueError("--length and --grow are not for the MNIST tasks, which have 784 pixels")
 

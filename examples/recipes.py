@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from models import Size
 
 SHORTEST = 32  # where a growing length starts
@@ -13,13 +14,19 @@ class Recipe:
     rate: float
     batch: int
     smoothing: float = 0.0  # of the labels
+    decay: float = 0.0  # AdamW's, on matrices
+    beta2: float = 0.999  # AdamW's
+    short: float = 0.3  # for `varied`: the share of training that is over when the length starts to grow
 
 
 LENGTHS = {"adding": 2000, "copying": 1000, "selective-copying": 4096, "cued-copying": 4096}
+LENGTHS |= {"induction": 256, "recall": 256, "text": 256}
 TASKS = (*LENGTHS, "permuted-mnist", "mnist")
 
 _DIGITS = Recipe(Size(512, 1, 512), 3e-3, 128)
+_STACK = Size(8, 4, 32, depth=2, stacked=True)  # the mixer's own order and keys
 _FOR_ANY_TASK = {
+    "mixer": Recipe(_STACK, 2e-2, 32),
     "legs": Recipe(Size(256, 8, 128), 3e-3, 64),
     "block": Recipe(Size(128, 4, 64), 1e-2, 16),
     "selective": Recipe(Size(32, 8, 96), 1e-2, 64),
@@ -31,6 +38,11 @@ _FOR_ONE_TASK = {
     ("legs", "mnist"): replace(_DIGITS, size=Size(256, 1, 512, "foh")),
     ("selective", "adding"): Recipe(Size(4, 4, 32), 1e-2, 64),
     ("selective", "cued-copying"): Recipe(Size(24, 6, 96, depth=2), 1e-2, 32),
+    ("mixer", "cued-copying"): Recipe(_STACK, 2e-2, 32, short=0.1),
+    # Smoothed labels and a short memory in AdamW keep up the pressure on stray durations once every answer is right.
+    ("mixer", "induction"): Recipe(_STACK, 1e-2, 32, smoothing=0.1, beta2=0.95),
+    ("mixer", "recall"): Recipe(replace(_STACK, order=4, channels=16), 2e-2, 32),
+    ("mixer", "text"): Recipe(replace(_STACK, width=96, depth=3), 5e-3, 4, decay=0.3),
 }
 _DIGITS_AS_THEY_ARE = Recipe(Size(512, 1, 768, "foh", depth=2, dropout=0.3), 3e-3, 256, 0.1)
 BASELINE_RATE, BASELINE_BATCH = 3e-3, 32
@@ -52,3 +64,13 @@ def grown(done: float, length: int, batch: int) -> tuple[int, int]:
     shortest = min(SHORTEST, length)
     now = round(shortest * (length / shortest) ** min(1.0, max(0.0, (done - 0.5) / 0.4)))
     return now, max(min(batch, 4), min(batch, 4 * batch * shortest // now))
+
+
+def varied(done: float, length: int, recipe: Recipe, random: torch.Generator) -> tuple[int, int]:
+    """The same for a stack: a random length, uniform in its logarithm, up to a bound that is full after 70%.
+
+    Where every step has about the length of the one before, a model can tune itself to that length, and fail at others.
+    """
+    shortest, bound = min(SHORTEST, length), min(1.0, max(0.0, (done - recipe.short) / (0.7 - recipe.short)))
+    now = round(shortest * (length / shortest) ** (bound * float(torch.rand((), generator=random))))
+    return now, max(2, min(recipe.batch, 3 * recipe.batch * shortest // (2 * now)))

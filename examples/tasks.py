@@ -13,6 +13,7 @@ from torch.nn import functional
 TOKENS, SYMBOLS = 10, 8
 SCATTERED, KINDS = 16, 14  # for selective copying; a blank and a cue make the vocabulary 16
 BLANK, CUE = KINDS, KINDS + 1
+PAIRS, WORDS = 16, 32  # for recall; there are that many words for keys, as many for values, and a blank
 
 
 class Batch(NamedTuple):
@@ -31,10 +32,13 @@ class Task:
     length: int
     draw: Draw
     tests: dict[str, Batch]
-    read: int = 1  # the last positions that are read
+    read: int | None = 1  # the last positions that are read; None for all
+    alphabet: str = ""  # of a text
 
     @property
     def metric(self) -> str:
+        if self.alphabet:
+            return "nats per character"
         return "MSE" if self.tests["as trained"].y.is_floating_point() else "accuracy"
 
     def inputs(self, x: Tensor) -> Tensor:
@@ -47,7 +51,7 @@ class Task:
         return functional.cross_entropy(output.reshape(y.numel(), -1), y.flatten(), label_smoothing=smoothing)
 
     def score(self, output: Tensor, y: Tensor) -> float:
-        if y.is_floating_point():
+        if self.metric != "accuracy":
             return float(self.loss(output, y))
         return float((output.reshape(y.numel(), -1).argmax(1) == y.flatten()).float().mean())
 
@@ -90,9 +94,47 @@ def selective_copying(length: int, validating: bool, one_by_one: bool) -> Task:
         return Batch(functional.pad(scattered, (0, cues), value=CUE), tokens.long())
 
     tests = _held_out(draw, length, validating)
-    if not one_by_one:
-        tests["16 times the length"] = draw(10 if validating else 40, 16 * length, _seeded(3 + validating))
+    tests["16 times the length"] = draw(10 if validating else 40, 16 * length, _seeded(3 + validating))
     return Task(CUE + 1, SCATTERED * KINDS // cues, length, draw, tests, cues)
+
+
+def induction(length: int, validating: bool) -> Task:
+    """Random tokens of fifteen kinds, with a cue at a random place and at the end; the answer follows the first."""
+    if length < 3:
+        raise ValueError("--length must be at least 3, to hold two cues and the answer")
+
+    def draw(count: int, length: int, random: Generator) -> Batch:
+        x = torch.randint(CUE, (count, length), generator=random, dtype=torch.uint8)
+        places = torch.randint(length - 2, (count, 1), generator=random)
+        x.scatter_(1, places, CUE)[:, -1] = CUE
+        return Batch(x, x.gather(1, places + 1).long())
+
+    tests = _held_out(draw, length, validating)
+    for factor, count in ((64, 32), (512, 8)) if validating else ((64, 64), (4096, 16)):
+        tests[f"length {factor * length:,}"] = draw(count, factor * length, _seeded(factor + validating))
+    return Task(CUE + 1, CUE, length, draw, tests)
+
+
+def recall(length: int, validating: bool) -> Task:
+    """Sixteen keys, each followed by its value, at random places among blanks; then the keys again, shuffled.
+
+    The keys are distinct and the values random, each from 32 words. The answer to each key is its value.
+    """
+    if length < 2 * PAIRS:
+        raise ValueError(f"--length must be at least {2 * PAIRS}, to hold the pairs")
+
+    def draw(count: int, length: int, random: Generator) -> Batch:
+        keys = torch.rand(count, WORDS, generator=random).topk(PAIRS).indices
+        values = torch.randint(WORDS, (count, PAIRS), generator=random)
+        places = torch.rand(count, length - PAIRS, generator=random).topk(PAIRS).indices.sort().values
+        places += torch.arange(PAIRS)  # room for the values
+        x = torch.full((count, length), 2 * WORDS).scatter_(1, places, keys).scatter_(1, places + 1, WORDS + values)
+        asked = torch.rand(count, PAIRS, generator=random).argsort(1)
+        return Batch(torch.cat([x, keys.gather(1, asked)], 1), values.gather(1, asked))
+
+    tests = _held_out(draw, length, validating)
+    tests["16 times the length"] = draw(10 if validating else 40, 16 * length, _seeded(3 + validating))
+    return Task(2 * WORDS + 1, WORDS, length, draw, tests, PAIRS)
 
 
 def digits(permuted: bool, folder: Path | None, validating: bool, augment: bool) -> Task:

@@ -1,5 +1,6 @@
 """Train a model on a long-range task, draw its learning curve, and report held-out results.
 
+python examples/train.py --task text --data book.txt --model mixer
 python examples/train.py --task adding --model legs
 python examples/train.py --task selective-copying --model selective --grow --seconds 60
 torchrun --standalone --nproc-per-node 2 examples/train.py --task copying --model block
@@ -16,10 +17,12 @@ from pathlib import Path
 import models
 import recipes
 import tasks
+import text
 import torch
 from matplotlib.figure import Figure
 from options import parse, run_name
 from recipes import Recipe
+from stacks import Stack
 from torch import distributed, nn
 from tqdm import tqdm
 
@@ -28,10 +31,10 @@ def make_task(options: argparse.Namespace) -> tasks.Task:
     if options.task not in recipes.LENGTHS:
         return tasks.digits(options.task == "permuted-mnist", options.data, options.validate, options.augment)
     length = options.length or recipes.LENGTHS[options.task]
-    if options.task == "adding":
-        return tasks.adding(length, options.validate)
-    if options.task == "copying":
-        return tasks.copying(length, options.validate)
+    if options.task == "text":
+        return text.characters(options.data, length, options.validate)
+    if options.task in ("adding", "copying", "induction", "recall"):
+        return getattr(tasks, options.task)(length, options.validate)
     return tasks.selective_copying(length, options.validate, one_by_one=options.task == "cued-copying")
 
 
@@ -43,7 +46,9 @@ def make_model(options: argparse.Namespace, task: tasks.Task) -> tuple[nn.Module
         size = models.matching(
             options.model, task, like.size, models.count(models.build(options.like, task, like.size))
         )
-        recipe = Recipe(size, recipes.BASELINE_RATE, recipes.BASELINE_BATCH)
+        recipe = (
+            replace(like, size=size) if size.stacked else Recipe(size, recipes.BASELINE_RATE, recipes.BASELINE_BATCH)
+        )
     torch.manual_seed(options.seed)
     model = models.build(options.model, task, recipe.size)
     return model, replace(recipe, rate=options.rate or recipe.rate, batch=options.batch or recipe.batch)
@@ -68,6 +73,8 @@ def backpropagate(
 
 @torch.no_grad()
 def evaluate(model: nn.Module, task: tasks.Task, batch: tasks.Batch, device: torch.device) -> float:
+    if isinstance(model, Stack):
+        return task.score(model.answers(batch.x.to(device), task.inputs).cpu(), batch.y)
     model.eval()
     outputs = []
     for rows in torch.arange(len(batch.y)).split(max(1, 700_000 // batch.x.shape[1])):
@@ -77,18 +84,35 @@ def evaluate(model: nn.Module, task: tasks.Task, batch: tasks.Batch, device: tor
     return task.score(torch.cat(outputs).cpu(), batch.y)
 
 
+def evaluate_all(model: nn.Module, task: tasks.Task, device: torch.device) -> dict[str, float]:
+    """A stack skips the lengths that are beyond it, and all that follow a test with less than a third right."""
+    scores: dict[str, float] = {}
+    for condition, batch in task.tests.items():
+        if isinstance(model, Stack) and scores:
+            lost = task.metric == "accuracy" and min(scores.values()) < 1 / 3
+            if lost or not model.reaches(batch.x.shape[1]):
+                break
+        scores[condition] = evaluate(model, task, batch, device)
+    return scores
+
+
 def fit(
     model: nn.Module, task: tasks.Task, recipe: Recipe, options: argparse.Namespace, device: torch.device, quiet: bool
 ) -> list[tuple[float, float]]:
-    """Train with Adam, a short warm-up and a cosine decay. Returns the seconds and the loss of each step."""
+    """Train with AdamW, a short warm-up and a cosine decay. Returns the seconds and the loss of each step."""
     trained = nn.parallel.DistributedDataParallel(model) if distributed.is_initialized() else model
-    optimizer = torch.optim.Adam(model.parameters(), fused=device.type in ("cpu", "cuda"))
+    matrices = {"params": [tensor for tensor in model.parameters() if tensor.ndim == 2], "weight_decay": recipe.decay}
+    others = {"params": [tensor for tensor in model.parameters() if tensor.ndim != 2], "weight_decay": 0.0}
+    optimizer = torch.optim.AdamW([matrices, others], betas=(0.9, recipe.beta2), fused=device.type in ("cpu", "cuda"))
     random, world = torch.Generator().manual_seed(options.seed), processes()[1]
 
     def next_batch(done: float) -> tasks.Batch:
         if not options.grow:
             return task.draw(recipe.batch, task.length, random)
-        length, count = recipes.grown(done, task.length, recipe.batch)
+        if recipe.size.stacked:
+            length, count = recipes.varied(done, task.length, recipe, random)
+        else:
+            length, count = recipes.grown(done, task.length, recipe.batch)
         return task.draw(-(-count // world) * world, length, random)
 
     # One pass off the clock compiles kernels and builds tables.
@@ -101,6 +125,9 @@ def fit(
             for group in optimizer.param_groups:
                 group["lr"] = recipe.rate * min(0.1 + 20 * done, (1 + math.cos(math.pi * done)) / 2)
             optimizer.zero_grad()
+            if task.alphabet and isinstance(model, Stack):
+                # Every other batch goes on from an ever longer past, which prepares the model for a whole text.
+                model.resuming = model.stateful and len(curve) % 2 == 1 and not options.grow
             loss = backpropagate(trained, task, next_batch(done), device, recipe.smoothing)
             # All processes have the same gradient, so all stop together.
             if not nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
@@ -165,21 +192,27 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     except (OSError, ValueError) as error:
         raise SystemExit(f"error: {error}") from None
     model, recipe = make_model(options, task)
+    begun = time.process_time()
     try:
         curve = fit(model.to(device), task, recipe, options, device, quiet=not leader)
     except OverflowError as error:
         raise SystemExit(f"error: training diverged: {error}") from None
+    spent = time.process_time() - begun
     if distributed.is_initialized():
         distributed.destroy_process_group()
     if not leader:
         return {}
 
-    scores = {name: evaluate(model, task, batch, device) for name, batch in task.tests.items()}
+    scores = evaluate_all(model, task, device)
     name = run_name(options)
     split, first = "validation" if options.validate else "test", next(iter(scores.values()))
-    print(f"{name}: {models.count(model):,} parameters, {len(curve):,} steps in {curve[-1][0]:.0f} s")
+    print(
+        f"{name}: {models.count(model):,} parameters, {len(curve):,} steps in {curve[-1][0]:.0f} s ({spent:.0f} CPU s)"
+    )
     for condition, score in scores.items():
         print(f"  {split} {task.metric}, {condition}: {score:.4g}")
+    if task.alphabet and isinstance(model, Stack) and model.stateful:
+        print(f"\n{text.sample(model, task, device)}\n")
     draw_curve(curve, f"{name}: {split} {task.metric} {first:.4g}", options.output / f"{name}.png")
     if options.model == "selective" and isinstance(model, models.Residual):
         draw_durations(model, task, device, options.output / f"{name}-durations.png")
