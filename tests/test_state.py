@@ -157,6 +157,7 @@ def test_float32_does_not_drift_over_a_million_samples(fast_path, chunk):
 
 
 @pytest.mark.parametrize(("method", "backend"), [(m, b) for m in ("bilinear", "foh") for b in ("numba", "dense")])
+@pytest.mark.slow
 def test_all_states_do_not_drift_either(method, backend):
     x = 1 + torch.sin(40 * torch.linspace(0, 1, 10**6, dtype=torch.float64))
     order = 64 if (method, backend) == ("bilinear", "numba") else 8

@@ -61,6 +61,7 @@ def test_shorter_lengths_reuse_the_tables(method, budget):
     assert table_memory().held == held
 
 
+@pytest.mark.slow
 def test_new_lengths_never_pass_the_budget(sequences, budget):
     budget(200_000)
     for length in range(10, 700, 23):

@@ -5,13 +5,15 @@ import pytest
 import torch
 
 from hippo_torch import LegS, legs
-from tests.support import FOUR_NUMBER, PATHS, array, assert_close, check_both_ways, expected, uneven
+from tests.support import FOUR_NUMBER, PATHS, array, assert_close, check_both_ways, expected, marked, uneven
 
 MASK = torch.tensor([[0, 1, 1, 1, 0, 1, 1, 1], [1, 1, 1, 1, 1, 1, 1, 0]]).bool()
 RESET = torch.tensor([[0] * 8, [0, 0, 0, 0, 1, 0, 0, 0]]).bool()
 
 
-@pytest.fixture(params=[path for path in PATHS if path.method in FOUR_NUMBER], ids=str)
+@pytest.fixture(
+    params=marked([path for path in PATHS if path.method in FOUR_NUMBER], lambda path: not path.interpreted), ids=str
+)
 def path(request):
     return request.param
 

@@ -33,6 +33,7 @@ def test_passing_tables_are_bounded_by_bytes_and_never_displace_lasting_ones(bud
     assert [fetch("lasting", lasting=True)[1], fetch(1)[1], fetch(0)[1]] == [False, False, True]
 
 
+@pytest.mark.slow
 def test_a_repeated_stream_rebuilds_no_page(budget):
     def run():
         layer, state = LegS(4, backend="dense"), None

@@ -25,6 +25,7 @@ def timing(given, length, start, integers=False, shared=False):
     return Timing(**{name: every[name] for name in given.split()}, kind="numbers" * ("times" in given))
 
 
+@pytest.mark.filterwarnings("ignore:times in")
 @pytest.mark.parametrize("stamps", ["float", "integer", "shared"])
 @pytest.mark.parametrize("given", OPTIONS)
 def test_both_clocks_agree_over_several_calls_and_so_do_their_gradients(given, stamps):
