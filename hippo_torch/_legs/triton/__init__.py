@@ -121,8 +121,10 @@ def run(
     def start(programs: int, survey: bool) -> None:
         has_states = states is not None and (backwards or not survey)
         flags = has_states, growth is not None, carry is not None, changes is not None and not survey, survey
-        arguments = *tensors, *strides, *sizes, *rule, *map(int, flags), plan.scheme.hold, lanes(order), backwards
-        launch(kernels.run, programs, *arguments, num_warps=warps(order))
+        numbers = *strides, *sizes, *rule, *map(int, flags)
+        launch(
+            kernels.run, programs, *tensors, *numbers, plan.scheme.hold, lanes(order), backwards, num_warps=warps(order)
+        )
 
     if joints:
         start(joints * (sequences + plan.rows), survey=True)
