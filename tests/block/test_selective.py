@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 
@@ -74,6 +76,19 @@ def test_no_input_overflows_the_clock(dtype):
     assert y.isfinite().all()
     assert block.step(x[:, 0], state)[0].isfinite().all()
     assert torch.autograd.grad(y[:, -1].sum(), x)[0].isfinite().all()
+
+
+@pytest.mark.slow
+def test_in_bfloat16_the_paces_bias_has_no_larger_error_than_its_weights():
+    """Its gradient is a sum that cancels, since only the ratios of durations count. So its relative error is large."""
+    x, cotangent = torch.randn(2, 1, 100_000, 16).bfloat16()
+    narrow = LegSBlock(16, 16, channels=4, selective=True, dtype=torch.bfloat16)
+    (weight, bias), (true_weight, true_bias) = (
+        torch.autograd.grad(block(x.to(dtype)), list(block.pace.parameters()), cotangent.to(dtype))
+        for block, dtype in ((narrow, torch.bfloat16), (copy.deepcopy(narrow).double(), torch.float64))
+    )
+    assert true_bias.abs() < 1e-10 * true_weight.abs().max()
+    assert (bias - true_bias).abs() < (weight - true_weight).abs().max() < 0.02 * true_weight.abs().max()
 
 
 def test_what_does_not_fit_is_refused(block):
