@@ -26,7 +26,7 @@ SHARED = [
 
 
 def run(*arguments):
-    return python("-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "", *arguments, HIPPO_TEST_STAND_IN="1")
+    return python("-m", "pytest", "-p", "no:cacheprovider", "-m", "", *arguments, HIPPO_TEST_STAND_IN="1")
 
 
 def test_what_each_kind_of_call_costs():
