@@ -1,5 +1,8 @@
 """The block's normalization: its definition, and the same in place with its adjoint."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,7 +30,7 @@ def normalized(c: Tensor) -> Tensor:
 def normalize(c: Tensor, settings: Settings) -> Tensor:
     """`normalized`, in place, for contiguous `c` (batch, length, channels, order). Returns the scale."""
     scale = c.new_empty(*c.shape[:2], 1, 1)
-    if _by_kernel(c, None, scale, settings):
+    if _by_kernel(c, settings, lambda module: module.normalize(c, _FLOOR, scale)):
         return scale
     means = c[..., 0].clone()
     c[..., 0] = 0
@@ -38,7 +41,7 @@ def normalize(c: Tensor, settings: Settings) -> Tensor:
 
 def normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor, settings: Settings) -> Tensor:
     """The gradient of what `normalize` was given, in place of that of its `result`, which is spoiled."""
-    if _by_kernel(result, gradient, scale, settings):
+    if _by_kernel(result, settings, lambda module: module.normalize_adjoint(gradient, result, scale)):
         return gradient
     to_means = gradient[..., 0].clone()
     result[..., 0] = 0
@@ -51,19 +54,19 @@ def _scaled(c: Tensor) -> int:
     return max(1, c.shape[-2] * (c.shape[-1] - 1))
 
 
-def _by_kernel(c: Tensor, gradient: Tensor | None, scale: Tensor, settings: Settings) -> bool:
-    """Run the kernel of the backend which made `c`. Returns false if there is none that works."""
+def _by_kernel(c: Tensor, settings: Settings, run: Callable[[Any], None]) -> bool:
+    """Call `run` with the kernels of the backend which made `c`. Returns false if there are none that work."""
     path = routing.route(settings, c, "all")
     try:
         if path.backend.name == "numba" and not path.on_host:
             from hippo_torch._block import numba_kernels
 
-            numba_kernels.normalize(c, _FLOOR, gradient, scale)
+            run(numba_kernels)
             return True
         if path.backend.name == "triton" and backends.passes(_prove, c.device, c.dtype):
             from hippo_torch._block import triton_kernels
 
-            triton_kernels.normalize(c, _FLOOR, gradient, scale)
+            run(triton_kernels)
             return True
     except KernelError as error:
         kernels.give_up(error, c.device, settings.backend)
@@ -76,8 +79,8 @@ def _prove(device: torch.device, dtype: torch.dtype) -> None:
     c, cotangent = self_check.varied(2, 1, 2, 3, 200)
     result, gradient = (given.to(device, dtype, copy=True) for given in (c, cotangent))
     scale = result.new_empty(1, 2, 1, 1)
-    triton_kernels.normalize(result, _FLOOR, None, scale)
-    triton_kernels.normalize(result, _FLOOR, gradient, scale)
+    triton_kernels.normalize(result, _FLOOR, scale)
+    triton_kernels.normalize_adjoint(gradient, result, scale)
     on_host = Settings(0, 200, "bilinear", "dense", False)
     want_scale = normalize(c, on_host)
     self_check.compare("normalization", result, c, dtype)

@@ -3,10 +3,10 @@
 `c` is (positions, channels * order) and contiguous. Each channel's first coefficient is left alone.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hippo_torch._common.jit import compiled, inlined
@@ -17,46 +17,55 @@ from hippo_torch._runtime.transfer import array
 _AHEAD = 1024  # numbers
 
 
-def load_for(dtype: torch.dtype) -> Any:
-    real = f"f{dtype.itemsize}"
-    return compiled(_run, f"void({real}[:,::1], {real}[:,::1], {real}[::1], {real}[::1], i8, f8, i8, i8)")
+def normalize(c: Tensor, floor: float, scale: Tensor) -> None:
+    """Normalize `c`, and fill `scale`."""
+    _share(_normalize, "f8", floor, c, scale)
 
 
-def normalize(c: Tensor, floor: float, gradient: Tensor | None, scale: Tensor) -> None:
-    """Normalize `c` and fill `scale`; or, given a `gradient`, take that back through it."""
+def normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor) -> None:
+    """Take the `gradient` of the `result` back through `normalize`."""
+    _share(_adjoint, "{0}[:,::1]", array(gradient.view(scale.numel(), -1)), result, scale)
+
+
+def _share(loop: Any, own_type: str, own: Any, c: Tensor, scale: Tensor) -> None:
+    """Run a kernel, whose first argument is its `own`, on all positions."""
+    signature = f"void({own_type}, " + "{0}[:,::1], {0}[::1], {0}[::1], i8, i8, i8)"
+    kernel = compiled(loop, signature.format(f"f{c.itemsize}"))
     rows, scales = array(c.view(scale.numel(), -1)), array(scale.view(-1))
-    gradients = rows[:0] if gradient is None else array(gradient.view(rows.shape))
-    scaled, kernel = np.ones(rows.shape[1], rows.dtype), load_for(c.dtype)
+    scaled = np.ones(rows.shape[1], rows.dtype)  # 1 for the `count` coefficients that are, and 0 for the others
     scaled[:: c.shape[-1]] = 0
     count = max(1, len(scaled) - c.shape[-2])
-
-    def job(first: int, stop: int) -> None:
-        kernel(rows, gradients, scales, scaled, count, floor, first, stop)
-
-    threads.share(job, len(rows), 1, rows.size)
+    threads.share(functools.partial(kernel, own, rows, scales, scaled, count), len(rows), 1, rows.size)
 
 
-def _run(c: Any, gradients: Any, scales: Any, scaled: Any, count: int, floor: float, first: int, stop: int) -> None:
-    """`scaled` is 1 for the `count` coefficients that are, and 0 for the others."""
-    size, real, mask = c.shape[1], c.dtype.type, pointer(scaled, 0)
-    whole, one = size - size % LANES, real(1)
+def _normalize(floor: float, c: Any, scales: Any, scaled: Any, count: int, first: int, stop: int) -> None:
+    size, mask = c.shape[1], pointer(scaled, 0)
     for position in range(first, stop):
         row = pointer(c, position * size)
-        target = pointer(gradients, position * size) if len(gradients) else row
-        mean = _dot(target, row, mask, size) / count
-        if not len(gradients):
-            scales[position] = 1 / np.sqrt(mean + floor)
-        scale = scales[position]
-        along = real(mean) * scale if len(gradients) else real(0)
-        for at in range(0, whole, LANES):
-            m = load(mask, at)
-            store(target, at, load(target, at) * (m * scale + (one - m)) - m * along * load(row, at))
-            for source in row, target:
-                prefetch(source, at + _AHEAD)
-                prefetch(source, at + _AHEAD + LANES // 2)
-        for at in range(whole, size):
-            if mask[at]:
-                target[at] = target[at] * scale - along * row[at]
+        scales[position] = 1 / np.sqrt(_dot(row, row, mask, size) / count + floor)
+        _combine(row, scales[position], row, c.dtype.type(0), mask, size)
+
+
+def _adjoint(gradients: Any, c: Any, scales: Any, scaled: Any, count: int, first: int, stop: int) -> None:
+    size, mask = c.shape[1], pointer(scaled, 0)
+    for position in range(first, stop):
+        row, gradient, scale = pointer(c, position * size), pointer(gradients, position * size), scales[position]
+        _combine(gradient, scale, row, c.dtype.type(_dot(gradient, row, mask, size) / count) * scale, mask, size)
+
+
+@inlined
+def _combine(target: Any, scale: Any, row: Any, along: Any, mask: Any, size: int) -> None:
+    """``target = scale target - along row``, where the `mask` is 1."""
+    whole = size - size % LANES
+    for at in range(0, whole, LANES):
+        m = load(mask, at)
+        store(target, at, load(target, at) * (m * scale + (1.0 - m)) - m * along * load(row, at))
+        for source in row, target:
+            prefetch(source, at + _AHEAD)
+            prefetch(source, at + _AHEAD + LANES // 2)
+    for at in range(whole, size):
+        if mask[at]:
+            target[at] = target[at] * scale - along * row[at]
 
 
 @inlined

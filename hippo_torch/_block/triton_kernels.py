@@ -23,11 +23,14 @@ START, RESET, PENDING = tl.constexpr(schemes.START), tl.constexpr(schemes.RESET)
 INFINITY = tl.constexpr(float("inf"))
 
 
-def normalize(c: Tensor, floor: float, gradient: Tensor | None, scale: Tensor) -> None:
-    """Normalize `c` and fill `scale`; or, given a `gradient`, take that back through it."""
-    channels, order = c.shape[-2:]
-    target, backwards = c if gradient is None else gradient, int(gradient is not None)
-    launch(_normalize, scale.numel(), c, target, scale, channels, order, backwards, floor, BLOCK)
+def normalize(c: Tensor, floor: float, scale: Tensor) -> None:
+    """Normalize `c`, and fill `scale`."""
+    launch(_normalize, scale.numel(), c, c, scale, *c.shape[-2:], 0, floor, BLOCK)
+
+
+def normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor) -> None:
+    """Take the `gradient` of the `result` back through `normalize`."""
+    launch(_normalize, scale.numel(), result, gradient, scale, *result.shape[-2:], 1, 0.0, BLOCK)
 
 
 def tick(pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -> tuple[Tensor, ...]:

@@ -25,9 +25,9 @@ def build(system: System, dtype: torch.dtype) -> "Banded | None":
 
 
 class Banded:
-    """As the module `invariant.stepwise`."""
+    """As the module `stepwise`."""
 
-    LEVEL = 6  # longer chunks would spare products in `jumps`, but let rounding gather for longer
+    LEVEL = 6  # longer chunks would spare products in `chunk_starts`, but let rounding gather for longer
 
     def __init__(self, bands: Array, dtype: torch.dtype) -> None:
         real = f"f{dtype.itemsize}"

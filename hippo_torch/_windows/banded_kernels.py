@@ -1,4 +1,4 @@
-"""The step of `_math.invariant.bands` and its adjoint, through many chunks at once.
+"""The step of `system.bands` and its adjoint, through many chunks at once.
 
     g    = f - sense . c
     y[i] = below[i] c[i-1] + on[i] c[i] + above[i] c[i+1] + drive[i] g - lower[i] y[i-1]

@@ -1,6 +1,6 @@
 """The engine of the time-invariant memories: ``(x, carry) -> (states, carry)``, and its transpose.
 
-`jumps` finds the last state, and the state before each chunk of samples, by matrix products. A filler
+`chunk_starts` finds the last state, and the state before each chunk of samples, by matrix products. A filler
 then steps through all chunks side by side: a Numba kernel where there is one, else `stepwise`.
 
 `x` is (sequences, length), in the working precision and not empty. `states` is (batch, length, channels,

@@ -10,7 +10,7 @@ LEVEL = 5
 
 
 def fill(tables: Tables, x: Tensor, starts: Tensor, flags: Flags, states: Tensor) -> None:
-    """Write `states` (batch, length, channels, order), given `x` and `starts` as `jumps` has them."""
+    """Write `states` (batch, length, channels, order), given `x` and `starts` as `chunk_starts` has them."""
     batch, length, channels, _ = states.shape
     c, drive = starts, tables.weights[-1]
     for place in range(min(length, 1 << LEVEL)):

@@ -20,7 +20,7 @@ class Tables(NamedTuple):
 
     system: System
     weights: Tensor  # (samples, order): what each of the latest samples adds to the state, oldest first
-    powers: tuple[Tensor, ...]  # as `invariant.powers`
+    powers: tuple[Tensor, ...]  # as `system.powers`
 
     def latest(self, count: int) -> Tensor:
         return self.weights[len(self.weights) - count :]

@@ -36,12 +36,12 @@ from hippo_torch._common.simd import (
 _RING = 2 * BLOCK
 
 
-class Dilation(NamedTuple):
+class Rescaling(NamedTuple):
     size: int
     a: Any
     inverse: Any  # 1 / a
     forcing: Any  # (size, 2 BLOCK): the last two blocks of (J + 1) e_(n-1) / a_n
-    ramp: Any  # (size, 2): the recurrence of `foh`'s weights, for `holds`
+    ramp: Any  # (size, 2): the recurrence of `foh`'s weights, for `zoh_foh`
     ring: Any  # (_RING, BLOCK + size): rows of d, spaced so that they fall in different cache sets
     y: Any  # (members, size)
     change: Any  # (members, size)
@@ -70,16 +70,16 @@ def constants(order: int) -> Array:
 
 
 @inlined
-def new_dilation(table: Any, work: Any, order: int, members: int) -> Dilation:
+def new_rescaling(table: Any, work: Any, order: int, members: int) -> Rescaling:
     """From `constants`, and `work_size` zeros."""
     size, ring = -(-order // BLOCK) * BLOCK, aligned(work)
     y = moved(ring, _RING * (BLOCK + size))
     a, inverse, forcing = pointer(table, 0), pointer(table, size + BLOCK), pointer(table, 2 * size + BLOCK)
-    return Dilation(size, a, inverse, forcing, moved(forcing, 2 * BLOCK * size), ring, y, moved(y, members * size))
+    return Rescaling(size, a, inverse, forcing, moved(forcing, 2 * BLOCK * size), ring, y, moved(y, members * size))
 
 
 @helper
-def apply(space: Dilation, r: float, e: float, members: int) -> None:
+def apply(space: Rescaling, r: float, e: float, members: int) -> None:
     """``change = D y``."""
     for top in range(0, space.size, BLOCK):
         panel, stride = _make_panel(space, top, r, e), BLOCK + space.size
@@ -97,7 +97,7 @@ def apply(space: Dilation, r: float, e: float, members: int) -> None:
 
 
 @helper
-def apply_transposed(space: Dilation, r: float, e: float, members: int) -> None:
+def apply_transposed(space: Rescaling, r: float, e: float, members: int) -> None:
     """``change = D^T y``."""
     for top in range(0, space.size, BLOCK):
         panel, stride = _make_panel(space, top, r, e), BLOCK + space.size
@@ -114,12 +114,12 @@ def apply_transposed(space: Dilation, r: float, e: float, members: int) -> None:
 
 
 @inlined
-def _row(space: Dilation, n: int) -> Any:
+def _row(space: Rescaling, n: int) -> Any:
     return moved(space.ring, (n & (_RING - 1)) * (BLOCK + space.size) + BLOCK)
 
 
 @inlined
-def _make_panel(space: Dilation, top: int, r: float, e: float) -> Any:
+def _make_panel(space: Rescaling, top: int, r: float, e: float) -> Any:
     """Make the rows from `top` on, as far as the block that holds their diagonal. Returns the first."""
     zeros = zeros_like(load_block(space.a, 0))
     for n in range(top - 2, top + 1):

@@ -46,7 +46,7 @@ def setup(method: str, order: int, batch: int, channels: int, dtype: torch.dtype
 
 
 class Stepper:
-    """See `base.Stepper`. A clock is the step's growth: a contiguous array of one number, or one for each row."""
+    """See `interface.Stepper`. A clock is the step's growth: one number or one for each row, contiguous."""
 
     def __init__(self, method: str, order: int, batch: int, channels: int, dtype: torch.dtype, _: torch.device) -> None:
         self.setup = step = setup(method, order, batch, channels, dtype)

@@ -2,7 +2,7 @@
 
     c' = c + D (c - f e_1) + w (f' - f)
 
-``D`` is as in `dilation`. ``w`` is zero for `zoh`; for `foh` it is the projection of the ramp on the
+``D`` is as in `rescaling`. ``w`` is zero for `zoh`; for `foh` it is the projection of the ramp on the
 new piece. Sequences that share a clock run together, up to `most` at a time, and share both. The
 state is kept in float64.
 
@@ -29,7 +29,7 @@ from hippo_torch._common.simd import (
     store,
 )
 from hippo_torch._legs.numba import rescaling
-from hippo_torch._legs.numba.rescaling import Dilation, new_dilation
+from hippo_torch._legs.numba.rescaling import Rescaling, new_rescaling
 
 MOST_MEMBERS = 32
 
@@ -216,8 +216,8 @@ def _adjoint(
 
 
 @inlined
-def _workspace(table: Any, work: Any, order: int, most: int) -> tuple[Dilation, Any, Any]:
-    space = new_dilation(table, work, order, most)
+def _workspace(table: Any, work: Any, order: int, most: int) -> tuple[Rescaling, Any, Any]:
+    space = new_rescaling(table, work, order, most)
     state = moved(space.change, most * space.size)
     return space, state, moved(state, most * space.size)
 
@@ -251,7 +251,7 @@ def _dot(left: Any, right: Any, size: int) -> float:
 
 
 @inlined
-def _fill_ramp(space: Dilation, ramp: Any, order: int, r: float, e: float) -> None:
+def _fill_ramp(space: Rescaling, ramp: Any, order: int, r: float, e: float) -> None:
     """``w``. From degree 2 on it is ``4 e r^2 B P''(2 r - 1) / ((n - 1) n (n + 1) (n + 2))``: nothing cancels."""
     y, scale = r - e, e * r * r
     ramp[0] = e / 2

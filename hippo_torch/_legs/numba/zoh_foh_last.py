@@ -12,7 +12,7 @@ Divided differences have recurrences of their own, so that nothing cancels betwe
 Those run for the polynomials ``p_(n+1) = z p_n - beta_n p_(n-1)`` of ``z = 2 y``, with a sample in each
 vector lane, and the sums are scaled and integrated at the end.
 
-Arrays and `job` are as in `holds`.
+Arrays and `job` are as in `zoh_foh`.
 """
 
 import functools
@@ -24,7 +24,7 @@ from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import RESET, Array
 from hippo_torch._common.simd import BLOCK, lane_sum, load_pair, moved, store, zeros_like
 from hippo_torch._legs.numba import rescaling
-from hippo_torch._legs.numba.rescaling import Dilation, new_dilation
+from hippo_torch._legs.numba.rescaling import Rescaling, new_rescaling
 from hippo_torch._legs.numba.zoh_foh import shares, write_carry
 
 _LANES = 2 * BLOCK
@@ -32,7 +32,7 @@ _STRETCH = 16 * _LANES  # samples laid out at a time
 
 
 class _Space(NamedTuple):
-    squeeze: Dilation
+    squeeze: Rescaling
     degrees: int  # how many polynomials
     sums: Any  # (degrees, _LANES)
     moments: Any  # (degrees,)
@@ -133,7 +133,7 @@ def adjoint(
 
 @inlined
 def _workspace(table: Any, work: Any, order: int, hold: int) -> _Space:
-    squeeze, count = new_dilation(table, work, order, 1), order + 1 + hold
+    squeeze, count = new_rescaling(table, work, order, 1), order + 1 + hold
     sums = moved(squeeze.change, squeeze.size)
     weights = moved(sums, count * _LANES)
     z = moved(weights, _STRETCH)
