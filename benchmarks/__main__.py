@@ -74,8 +74,8 @@ def main(arguments: list[str] | None = None) -> None:
                 results.append(report.record(case, harness.measure(case, device, rounds), judged))
                 print(report.table(results[-1]), flush=True)
     starting = startup.measure(min(max(rounds, 1), 3)) if "startup" in options.only and on_cpu else {}
-    for name, seconds in starting.items():
-        print(f"{name}: {seconds:.3f} s (target under {startup.LIMITS[name]} s)")
+    for name, multiple in starting.items():
+        print(f"{name}: {multiple:.2f} times `import torch` (target: at most {startup.LIMITS[name]})")
 
     options.output.mkdir(parents=True, exist_ok=True)
     stem = options.output / f"benchmark-{device.type}"

@@ -9,6 +9,7 @@ from hippo_torch._legs.tables import legs_matrices, quadrature_weights
 from hippo_torch._reconstruct.call import reconstruct
 from hippo_torch._runtime.cache import set_table_budget, table_memory
 from hippo_torch.functional import legs
+from hippo_torch.nn._compile_ahead import compile_kernels
 from hippo_torch.nn.block import LegSBlock
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.memory import LegS
@@ -36,6 +37,7 @@ __all__ = [
     "LegT",
     "WindowState",
     "compat",
+    "compile_kernels",
     "legs",
     "legs_matrices",
     "quadrature_weights",

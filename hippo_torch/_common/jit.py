@@ -8,30 +8,42 @@ from typing import Any
 import numba
 import numpy as np
 
-from hippo_torch._common import sources
+from hippo_torch._common import sources, waiting
 from hippo_torch._common.kernels import KernelError
+from hippo_torch._common.pipeline import HelperPipeline, Pipeline
 from hippo_torch._common.simd import LANES, lane_sum, load, pointer
 
 # Kernels are handed their memory, so they need none of Numba's reference counts.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
-helper: Any = numba.njit(no_cpython_wrapper=True, **OPTIONS)
-inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+_SHARED: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+OPTIONS = _SHARED | {"no_cpython_wrapper": True, "pipeline_class": HelperPipeline}  # of what only kernels call
+
+
+def helper(function: Any, **options: Any) -> Any:
+    """`function`, for kernels to call."""
+    dispatcher = numba.njit(**OPTIONS, **options)(function)
+    # Numba would compile it again for each constant that it is given.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: resolve(tuple(map(numba.types.unliteral, given)), named)
+    return dispatcher
+
+
+inlined = functools.partial(helper, forceinline=True)
 
 
 @functools.cache
-def compiled(function: Any, signature: str, allocates: bool = False) -> Callable[..., Any]:
+def compiled(function: Any, signature: str) -> Callable[..., Any]:
     """`function`, to be called past Numba's dispatcher, which would only check the types again."""
     # Numba names its cache after the function, and watches only the file that defines it. A name that
     # depends on all its sources keeps it from running a kernel whose helpers have changed.
     # The signature is in it too, or two processes that compile different ones could write the same file.
     named = types.FunctionType(function.__code__, function.__globals__)
-    options = OPTIONS | {"nogil": True, "_nrt": allocates}
+    options = _SHARED | {"nogil": True, "pipeline_class": Pipeline}
     try:
         try:
             named.__qualname__ = f"{function.__qualname__}_{sources.fingerprint(function, signature)}"
             dispatcher = _cached(named, signature, options)
         except (RuntimeError, OSError):  # no folder to cache in, or no sources to name the kernel after
-            dispatcher = numba.njit(signature, **options)(named)
+            dispatcher = _compile(numba.njit(**options)(named), signature)
         return dispatcher.get_overload(dispatcher.signatures[0])
     except Exception as error:
         raise KernelError("numba", error) from error
@@ -40,9 +52,14 @@ def compiled(function: Any, signature: str, allocates: bool = False) -> Callable
 def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
     dispatcher = numba.njit(cache=True, **options)(function)
     try:
-        dispatcher.compile(signature)
+        return _compile(dispatcher, signature)
     except Exception:  # a damaged file can raise whatever unpickling it does
         dispatcher.recompile()  # with nothing compiled yet, this only empties the cache
+        return _compile(dispatcher, signature)
+
+
+def _compile(dispatcher: Any, signature: str) -> Any:
+    with waiting.announced(lambda: bool(dispatcher.stats.cache_misses)), waiting.without_collection():
         dispatcher.compile(signature)
     return dispatcher
 

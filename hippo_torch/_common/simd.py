@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 32  # several registers wide, so that independent chains hide each other's latency
 BLOCK = 8  # the side of a square that is transposed in registers
@@ -120,6 +120,24 @@ def array_at(_: Any, start: Any, shape: Any) -> Any:
         return array._getvalue()
 
     return kind(start, types.UniTuple(types.intp, len(shape))), emit
+
+
+def _chooser(beats: Callable[..., Any]) -> Any:
+    @intrinsic
+    def choose(typing: Any, first: Any, second: Any) -> Any:
+        kind = types.unliteral(typing.unify_types(first, second))
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            second_wins = context.get_function(beats, types.boolean(kind, kind))(builder, arguments[::-1])
+            return builder.select(second_wins, arguments[1], arguments[0])
+
+        return kind(kind, kind), emit
+
+    return choose
+
+
+# `min` and `max` of two numbers. Numba compiles its own as functions, again for each constant.
+smaller, larger = _chooser(operator.lt), _chooser(operator.gt)
 
 
 def _loader(lanes: int, distinct: int) -> Any:
@@ -272,23 +290,18 @@ def gather_columns(_: Any, source: Any, offsets: Any) -> Any:
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    @type_callable(symbol)
+    def _(context: Any) -> Any:
+        return lambda left, right: next((side for side in (left, right) if isinstance(side, Vector)), None)
 
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(arguments, signature.args, strict=True)
-            operands = [_as_vector(context, builder, value, given, vector) for value, given in pairs]
-            # Fused multiply-adds only: reordering would undo the compensated sums.
-            return getattr(builder, instruction)(*operands, flags=["contract"])
-
-        return vector(left, right), emit
-
-    @overload(symbol)
-    def _(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+    @lower_builtin(symbol, Vector, Vector)
+    @lower_builtin(symbol, Vector, types.Number)
+    @lower_builtin(symbol, types.Number, Vector)
+    def _(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        operands = [_as_vector(context, builder, value, given, signature.return_type) for value, given in pairs]
+        # Fused multiply-adds only: reordering would undo the compensated sums.
+        return getattr(builder, instruction)(*operands, flags=["contract"])
 
 
 _define(operator.add, "fadd")

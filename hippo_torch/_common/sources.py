@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = Path(__file__).parent.parent
-_JIT = _PACKAGE / "_common" / "jit.py"  # its options reach every kernel, and what it imports reaches none
+# These shape every kernel, and what else they import shapes none.
+_COMPILER = {_PACKAGE / "_common" / name for name in ("jit.py", "pipeline.py")}
 _IMPORTED = time.time()
 
 
@@ -24,7 +25,7 @@ def fingerprint(kernel: Callable[..., Any], signature: str) -> str:
 
 
 def used_by(file: Path) -> set[Path]:
-    found, waiting = {file, _JIT}, [file]
+    found, waiting = {file, *_COMPILER}, [file]
     while waiting:
         new = _imports(waiting.pop()) - found
         found |= new

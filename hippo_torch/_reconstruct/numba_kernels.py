@@ -1,5 +1,11 @@
-"""The Legendre basis at given points, as a plain loop for Numba to compile."""
+"""The Legendre basis ``b[n] = sqrt(2 n + 1) P_n`` at points `y`, in float64, as plain loops for Numba to compile.
 
+    b[n + 1] = rise[n] y b[n] - fall[n] b[n - 1]
+
+`older` and `old` are room for the two latest rows, at the points that are taken at once.
+"""
+
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,29 +13,39 @@ import numpy as np
 _POINTS_AT_ONCE = 256
 
 
-def fill(y: Any, c: Any, result: Any) -> None:
-    """``result[n, k] = sqrt(2 n + 1) P_n(y[k])``, worked out in float64.
+def workspace(order: int) -> tuple[Any, ...]:
+    """`rise`, `fall`, `older` and `old`."""
+    return *_recurrence(order), np.empty(_POINTS_AT_ONCE), np.empty(_POINTS_AT_ONCE)
 
-    Given coefficients `c`, add their series to the one row of `result` instead.
-    """
-    order = len(c) or len(result)
-    inverse = np.empty(order + 1)  # of the recurrence's coefficients
-    for n in range(1, order + 1):
-        inverse[n] = np.sqrt(4.0 * n * n - 1) / n
-    older, old = np.empty(_POINTS_AT_ONCE), np.empty(_POINTS_AT_ONCE)
+
+@functools.lru_cache(16)
+def _recurrence(order: int) -> tuple[Any, Any]:
+    n = np.arange(1.0, order + 1)
+    rise = np.sqrt(4 * n * n - 1) / n
+    return rise, np.append(0.0, rise[1:] / rise[:-1])
+
+
+def fill_basis(y: Any, rise: Any, fall: Any, older: Any, old: Any, basis: Any) -> None:
+    """``basis[n, k] = b[n](y[k])``."""
     for start in range(0, len(y), _POINTS_AT_ONCE):
         points = y[start : start + _POINTS_AT_ONCE]
         older[:], old[:] = 0.0, 1.0
-        for n in range(order):
-            ahead, behind = inverse[n + 1], inverse[n + 1] / inverse[n] if n else 0.0
-            if len(c):
-                row, weight = result[0, start:], c[n]
-                for k in range(len(points)):
-                    row[k] += weight * old[k]
-                    older[k] = ahead * points[k] * old[k] - behind * older[k]
-            else:
-                row = result[n, start:]
-                for k in range(len(points)):
-                    row[k] = old[k]
-                    older[k] = ahead * points[k] * old[k] - behind * older[k]
+        for n in range(len(rise)):
+            row, ahead, behind = basis[n, start:], rise[n], fall[n]
+            for k in range(len(points)):
+                row[k] = old[k]
+                older[k] = ahead * points[k] * old[k] - behind * older[k]
+            older, old = old, older
+
+
+def add_series(y: Any, rise: Any, fall: Any, older: Any, old: Any, c: Any, values: Any) -> None:
+    """``values[k] += sum of c[n] b[n](y[k])``."""
+    for start in range(0, len(y), _POINTS_AT_ONCE):
+        points, sums = y[start : start + _POINTS_AT_ONCE], values[start:]
+        older[:], old[:] = 0.0, 1.0
+        for n in range(len(rise)):
+            weight, ahead, behind = c[n], rise[n], fall[n]
+            for k in range(len(points)):
+                sums[k] += weight * old[k]
+                older[k] = ahead * points[k] * old[k] - behind * older[k]
             older, old = old, older

@@ -49,11 +49,12 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
     outside = ~((places >= 0) & (places <= 1))
     if outside.any():
         raise ValueError(f"points must lie in [0, 1], but points[{outside.argmax()}] = {places[outside.argmax()]}")
-    if not transposed and len(given) <= _FEW_ROWS and given.is_cpu and (fill := _kernel(torch.float64)) is not None:
-        values = np.zeros((len(given), 1, len(places)))
+    few = not transposed and len(given) <= _FEW_ROWS and given.is_cpu
+    if few and (add := _kernel(series.add_series, "f8[::1], f8[::1]")) is not None:
+        values = np.zeros((len(given), len(places)))
         for c, row in zip(transfer.array(given.double().contiguous()), values, strict=True):
-            fill(2 * places - 1, c, row)
-        return torch.from_numpy(values[:, 0]).to(given.dtype)
+            add(2 * places - 1, *series.workspace(order), c, row)
+        return torch.from_numpy(values).to(given.dtype)
     result, stride = _fake(given, positions, order, transposed).zero_(), max(1, _ELEMENTS_AT_ONCE // order)
     with without_autocast(given.device):
         for start in range(0, len(places), stride):
@@ -66,16 +67,16 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
         return result
 
 
-def _kernel(dtype: torch.dtype) -> Any:
-    return kernels.compiled(series.fill, f"void(f8[::1], f8[::1], f{dtype.itemsize}[:,::1])")
+def _kernel(loop: Any, own_types: str) -> Any:
+    return kernels.compiled(loop, f"void({'f8[::1], ' * 5}{own_types})")
 
 
 def _basis(positions: Tensor, order: int, dtype: torch.dtype) -> Tensor:
-    fill = _kernel(dtype)
+    fill = _kernel(series.fill_basis, f"f{dtype.itemsize}[:,::1]")
     if fill is None:
         return stock_basis(positions, order).to(dtype)
     basis = np.empty((order, len(positions)), f"f{dtype.itemsize}")
-    fill(2 * transfer.array(positions) - 1, np.empty(0), basis)
+    fill(2 * transfer.array(positions) - 1, *series.workspace(order), basis)
     return torch.from_numpy(basis)
 
 

@@ -23,7 +23,8 @@ _ADVANCE = {
     for kind in "fi"
 }
 _ADJOINT = (
-    "void({0}[:,:], f8[:,:], {0}[:], f8[:], f8[:,:], i8[:,:], f8[:,:], f8[:], f8[:,::1], f8[::1], f8[:,::1], f8[:,::1])"
+    "void({0}[:,:], f8[:,:], {0}[:], f8[:], f8[:,:], i8[:,:], f8[:,:], f8[:], f8[:,::1], f8[::1], f8[:,::1], "
+    "f8[:,::1], f8[::1], f8[::1])"
 )
 _NOTHING_FOUND = np.full((4, 2), -1, np.int64)
 _NO_TIMES, _NO_FLAGS, _NO_RATES, _NO_SOURCE = (np.empty((0, 0), dtype) for dtype in ("i8", bool, "f8", "i8"))
@@ -180,7 +181,7 @@ def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
         loops.adjoint,
         _ADJOINT.format(stamps.dtype.str[1:]),
         *(stamps, factors, latest, history, *map(transfer.array, (growth, source, to_growth, to_first_step))),
-        *(grad_span, grad_elapsed, grad_times, grad_rates),
+        *(grad_span, grad_elapsed, grad_times, grad_rates, np.ones(length), np.zeros(length)),
     )
     if elapsed is None:  # it was the length of the span
         grad_span += grad_elapsed[:, None] * [-1, 1]

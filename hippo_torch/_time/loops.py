@@ -117,14 +117,16 @@ def adjoint(
     grad_elapsed: Any,
     grad_times: Any,
     grad_rates: Any,
+    gaps: Any,
+    histories: Any,
 ) -> None:
     """Fill the zeros `grad_times` and `grad_rates`, and take `grad_span` and `grad_elapsed` back through the call.
 
     `latest` and `elapsed` are as before the call. A step that follows no history has no derivative.
+    `gaps`, which holds ones, and `histories` are room for one row.
     """
     timed, holes, paced = times.shape[1] > 0, source.shape[1] > 0, rates.shape[1] > 0
     length = growth.shape[1]
-    gaps, histories = np.ones(length), np.zeros(length)
     for row in range(len(growth)):
         before, history, first_reset = latest[row], elapsed[row], length
         for k in range(length):

@@ -62,7 +62,7 @@ def test_a_kernel_depends_on_what_it_imports_and_on_no_other_kernel():
             file.relative_to(ROOT / "hippo_torch").as_posix() for file in sources.used_by(ROOT / "hippo_torch" / name)
         }
 
-    shared = {"_common/jit.py", "_common/simd.py"}
+    shared = {"_common/jit.py", "_common/pipeline.py", "_common/simd.py"}
     assert used_by("_windows/banded_kernels.py") == {"_windows/banded_kernels.py", *shared}
     cell = used_by("_rnn/numba_kernels.py")
     assert cell >= {"_common/activations.py", "_common/schemes.py", "_legs/numba/rescaling.py", *shared}

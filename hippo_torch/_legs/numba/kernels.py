@@ -14,8 +14,8 @@ The sigma that comes out, times ``p`` and ``q``, is the gradient of the step's t
     s db (change* . change) - ds (c* . change) + sigma* (dp f + dq f' - ds u)
 
 Layout. The chain through sigma is serial, so the vector lanes hold independent chains: see `tile`
-and `tape`. Increments gather in the tile's `low` and move up every `SETTLE` ticks, which keeps
-float32 from drifting on long streams.
+and `replay_buffer`. Increments gather in the tile's `low` and move up every `SETTLE` ticks, which
+keeps float32 from drifting on long streams.
 
 Each kernel runs the sequences ``first <= batch * channels + channel < stop``, with arrays as in
 `Backend`. Absent states have an empty last axis, and `work` comes zeroed.
@@ -27,7 +27,17 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import RESET
-from hippo_torch._common.simd import LANES, LINE, aligned, load, moved, negative_lanes, store, zeros_like
+from hippo_torch._common.simd import (
+    LANES,
+    LINE,
+    aligned,
+    load,
+    moved,
+    negative_lanes,
+    smaller,
+    store,
+    zeros_like,
+)
 from hippo_torch._legs.numba.replay_buffer import (
     ENTRIES,
     MARGIN,
@@ -75,11 +85,11 @@ def forward(
     length, reach = x.shape[1], ENTRIES // width
     tile, tape = _workspace(work, index, states, carry, width, depth)
     for start in range(first, stop, width):
-        members = min(width, stop - start)
+        members = smaller(width, stop - start)
         seat(tile, states, start, members)
         read_carry(tile, carry, True)
         for begin in range(0, length, reach):
-            steps = min(reach, length - begin)
+            steps = smaller(reach, length - begin)
             lay_steps(tape, tile, growth, rule, members, begin, steps)
             lay_samples(tape, tile, x, carry, members, begin, steps)
             _run(tile, tape, states, begin, steps, None)
@@ -103,11 +113,11 @@ def adjoint(
     length, reach = grad_x.shape[1], ENTRIES // width
     tile, tape = _workspace(work, index, grad_states, grad_carry, width, depth)
     for start in range(first, stop, width):
-        members = min(width, stop - start)
+        members = smaller(width, stop - start)
         seat(tile, grad_states, start, members)
         _begin_adjoint(tile, grad_carry, grad_first, members)
         for begin in range((length - 1) // reach * reach, -1, -reach):
-            steps = min(reach, length - begin)
+            steps = smaller(reach, length - begin)
             lay_steps(tape, tile, growth, rule, members, begin, steps)
             _run_back(tile, tape, grad_states, begin, steps, None)
             collect_samples(tape, tile, grad_x, grad_first, members, begin, steps)
@@ -137,7 +147,7 @@ def growth_adjoint(
     kept = aligned(replay)
     paused, changes = moved(kept, stretches * state), moved(kept, (stretches + 1) * state)
     for start in range(first, stop, width):
-        members = min(width, stop - start)
+        members = smaller(width, stop - start)
         seat(tile, grad_states, start, members)
         read_carry(tile, carry, True)
         copy(kept, tile.high, state)
@@ -150,7 +160,7 @@ def growth_adjoint(
         _begin_adjoint(tile, grad_carry, grad_first, members)
         for stretch in range(stretches - 1, -1, -1):
             begin = stretch * reach
-            steps = min(reach, length - begin)
+            steps = smaller(reach, length - begin)
             lay_steps(tape, tile, growth, rule, members, begin, steps)
             lay_samples(tape, tile, x, carry, members, begin, steps)
             copy(paused, tile.high, state)

@@ -1,4 +1,4 @@
-"""The tape: what each step needs and leaves, for a stretch of time, as (step, sequence of the tile).
+"""A `Tape` holds what each step needs and leaves, for a stretch of time, as (step, sequence of the tile).
 
 At each tick a window of `LANES` entries slides `width` further along it, and so hands every sigma on
 to the next segment. Steps with ``s = 0`` pad both ends, and change nothing.
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import LANES, moved, pointer
+from hippo_torch._common.simd import LANES, moved, pointer, smaller
 from hippo_torch._legs.numba.tile import Tile, clear
 
 ENTRIES = 2048  # laid out at a time
@@ -32,11 +32,20 @@ class Tape(NamedTuple):
 
 @helper
 def new_tape(work: Any, width: int, length: int) -> Tape:
-    size = -(-min(ENTRIES, length * width) // LANES) * LANES + MARGIN
+    size = -(-smaller(ENTRIES, length * width) // LANES) * LANES + MARGIN
     b = moved(work, LANES)  # the sample before the first step lies ahead of entry 0
     return Tape(
-        *(size, b, moved(b, size), moved(b, 2 * size), moved(b, 3 * size), moved(b, 4 * size)),
-        *(moved(b, 5 * size), moved(b, 6 * size), moved(b, 7 * size), moved(b, 8 * size), moved(b, 9 * size)),
+        size=size,
+        b=b,
+        s=moved(b, size),
+        p=moved(b, 2 * size),
+        q=moved(b, 3 * size),
+        marks=moved(b, 4 * size),
+        sigma=moved(b, 5 * size),
+        f=moved(b, 6 * size),
+        opened=moved(b, 7 * size),
+        along=moved(b, 8 * size),
+        across=moved(b, 9 * size),
     )
 
 
@@ -66,7 +75,7 @@ def lay_steps(tape: Tape, tile: Tile, growth: Any, rule: Any, members: int, begi
     for m in range(1 if shared else members):
         clock = growth[0 if shared else tile.rows[m], begin : begin + steps]
         for n in range(steps):
-            (b, s, p, q), mark, first = step_numbers(numbers, clock[n]), min(clock[n], 0.0), _entry(tile, n, m)
+            (b, s, p, q), mark, first = step_numbers(numbers, clock[n]), smaller(clock[n], 0.0), _entry(tile, n, m)
             if shared:
                 for at in range(first, first + members):
                     tape.b[at], tape.s[at], tape.p[at], tape.q[at], tape.marks[at] = b, s, p, q, mark

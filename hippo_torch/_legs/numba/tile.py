@@ -15,6 +15,7 @@ from hippo_torch._common.simd import (
     BLOCK,
     LANES,
     gather_columns,
+    larger,
     load,
     load_block,
     load_columns,
@@ -22,6 +23,7 @@ from hippo_torch._common.simd import (
     moved,
     pointer,
     prefetch,
+    smaller,
     store,
 )
 
@@ -58,16 +60,30 @@ def new_tile(work: Any, index: Any, states: Any, order: int, width: int, depth: 
     """A tile in the zeroed memory `work` and the array `index`."""
     size, segments = depth * LANES, LANES // width
     tile = Tile(
-        *(width, depth, segments, order, size),
-        *(states.strides[1] // states.itemsize, states.strides[3] // states.itemsize),
-        *(work, moved(work, size), moved(work, 2 * size), moved(work, 3 * size), moved(work, 4 * size)),
-        moved(work, PLANES * size),
-        *(pointer(index, 0), pointer(index, LANES), pointer(index, 2 * LANES), pointer(index, 3 * LANES)),
-        *(pointer(index, 4 * LANES), pointer(index, 5 * LANES), pointer(index, 6 * LANES)),
+        width=width,
+        depth=depth,
+        segments=segments,
+        order=order,
+        size=size,
+        time_stride=states.strides[1] // states.itemsize,
+        order_stride=states.strides[3] // states.itemsize,
+        high=work,
+        low=moved(work, size),
+        zeros=moved(work, 2 * size),
+        degrees=moved(work, 3 * size),
+        roots=moved(work, 4 * size),
+        square=moved(work, PLANES * size),
+        rows=pointer(index, 0),
+        channels=pointer(index, LANES),
+        lags=pointer(index, 2 * LANES),
+        counts=pointer(index, 3 * LANES),
+        due=pointer(index, 4 * LANES),
+        in_carry=pointer(index, 5 * LANES),
+        in_states=pointer(index, 6 * LANES),
     )
     for place in range(segments):
         below = (segments - 1 - place) * depth
-        for i in range(min(depth, order - below)):
+        for i in range(smaller(depth, order - below)):
             root = np.sqrt(2.0 * (below + i) + 1.0)
             for at in range(i * LANES + place * width, i * LANES + (place + 1) * width):
                 tile.degrees[at], tile.roots[at] = below + i + 1, root
@@ -83,7 +99,7 @@ def seat(tile: Tile, states: Any, first: int, members: int) -> None:
         tile.lags[lane] = lag = tile.segments - 1 - place
         below = lag * tile.depth
         tile.rows[lane], tile.channels[lane] = row, channel = divmod(first + member, states.shape[2])
-        tile.counts[lane] = max(0, min(tile.depth, tile.order - below)) if member < members else 0
+        tile.counts[lane] = larger(0, smaller(tile.depth, tile.order - below)) if member < members else 0
         tile.in_carry[lane] = (first + member) * (2 * tile.order + 1) + below
         tile.in_states[lane] = (
             row * row_stride + channel * channel_stride + below * tile.order_stride - lag * tile.time_stride
@@ -178,7 +194,7 @@ def _add(plane: Any, source: Any, offsets: Any, counts: Any, depth: int, ahead: 
     for group in range(0, LANES, BLOCK):
         fewest = depth if stride == 1 else 0
         for lane in range(group, group + BLOCK):
-            fewest = min(fewest, counts[lane])
+            fewest = smaller(fewest, counts[lane])
         for i in range(0, depth, BLOCK):
             if i + BLOCK <= fewest:
                 columns = gather_columns(moved(source, i), moved(offsets, group))
@@ -203,5 +219,5 @@ def _fill_row(square: Any, row: int, source: Any, count: int, stride: int, ahead
         store(square, row * BLOCK, load_repeated(source, 0))
     else:
         store(square, row * BLOCK, load_repeated(square, BLOCK * BLOCK))  # a zero
-        for n in range(min(count, BLOCK)):
+        for n in range(smaller(count, BLOCK)):
             square[row * BLOCK + n] = source[n * stride]
