@@ -1,6 +1,7 @@
 """`tanh` and `sigmoid` in plain arithmetic, which LLVM vectorizes where a call to the C library would stop it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,13 @@ def tanh(x: Any) -> Any:
 @inlined
 def sigmoid(x: Any) -> Any:
     real = type(x)
-    return real(0) if x == -np.inf else real(1) / (_expm1(-x) + real(2))
+    return real(0) if x < -_limit(x) else real(1) / (_expm1(-x) + real(2))
+
+
+@inlined
+def significant(x: Any) -> Any:
+    """`x`, or zero if it is so small that torch's products with it would be subnormal, and slow."""
+    return type(x)(0) if abs(x) < _negligible(x) else x
 
 
 def _expm1(x: Any) -> Any:
@@ -34,12 +41,13 @@ def _expm1(x: Any) -> Any:
 @overload(_expm1, jit_options=OPTIONS | {"forceinline": True})
 def _(x):  # type: ignore[no-untyped-def]  # Numba wants the inner function's exact signature
     dtype = as_dtype(x)
-    real, limit = dtype.type, 0.9 * math.log(np.finfo(dtype).max)
+    real = dtype.type
     series = tuple(real(1 / math.factorial(n)) for n in range(7 if dtype == np.float32 else 13, 0, -1))
 
     def expm1(x):  # type: ignore[no-untyped-def]
-        held = real(limit) if x > real(limit) else x  # a NaN stays one
-        held = real(-limit) if held < real(-limit) else held
+        limit = _limit(x)
+        held = limit if x > limit else x  # a NaN stays one
+        held = -limit if held < -limit else held
         whole = np.rint(held * real(1 / math.log(2)))
         rest, total = held - whole * real(_LN2_HIGH) - whole * real(_LN2_LOW), real(0)
         for term in series:
@@ -48,6 +56,21 @@ def _(x):  # type: ignore[no-untyped-def]  # Numba wants the inner function's ex
         return power * total + (power - real(1))
 
     return expm1
+
+
+def _constant(value: Callable[[Any], float]) -> Any:
+    """For compiled code: a number that depends on the `finfo` of the argument."""
+
+    @intrinsic
+    def constant(_: Any, like: Any) -> Any:
+        number = float(value(np.finfo(as_dtype(like))))
+        return like(like), lambda context, builder, signature, arguments: context.get_constant(like, number)
+
+    return constant
+
+
+_limit = _constant(lambda form: 0.9 * math.log(form.max))  # of an exponent
+_negligible = _constant(lambda form: form.tiny / form.eps)
 
 
 @intrinsic

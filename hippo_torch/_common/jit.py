@@ -10,7 +10,7 @@ import numpy as np
 
 from hippo_torch._common import sources, waiting
 from hippo_torch._common.kernels import KernelError
-from hippo_torch._common.pipeline import HelperPipeline, Pipeline
+from hippo_torch._common.pipeline import FlushingPipeline, HelperPipeline, Pipeline
 from hippo_torch._common.simd import LANES, lane_sum, load, pointer
 
 # Kernels are handed their memory, so they need none of Numba's reference counts.
@@ -31,13 +31,13 @@ inlined = functools.partial(helper, forceinline=True)
 
 
 @functools.cache
-def compiled(function: Any, signature: str) -> Callable[..., Any]:
+def compiled(function: Any, signature: str, keep_subnormals: bool = False) -> Callable[..., Any]:
     """`function`, to be called past Numba's dispatcher, which would only check the types again."""
     # Numba names its cache after the function, and watches only the file that defines it. A name that
     # depends on all its sources keeps it from running a kernel whose helpers have changed.
     # The signature is in it too, or two processes that compile different ones could write the same file.
     named = types.FunctionType(function.__code__, function.__globals__)
-    options = _SHARED | {"nogil": True, "pipeline_class": Pipeline}
+    options = _SHARED | {"nogil": True, "pipeline_class": Pipeline if keep_subnormals else FlushingPipeline}
     try:
         try:
             named.__qualname__ = f"{function.__qualname__}_{sources.fingerprint(function, signature)}"

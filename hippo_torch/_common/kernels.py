@@ -79,7 +79,7 @@ def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | N
         from hippo_torch._common import jit
 
         try:
-            return jit.compiled(loop, signature)
+            return jit.compiled(loop, signature, keep_subnormals=True)
         except KernelError as error:
             give_up(error, HOST)
     return None

@@ -6,13 +6,17 @@ The libraries only override Numba's methods, so a release that renames one costs
 """
 
 import inspect
+import platform
 from types import SimpleNamespace
 from typing import Any
 
+from llvmlite import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
+
+_SUBNORMALS_ARE_ZERO = 0x8040  # the bits of the register MXCSR for results, and for operands
 
 
 class _Kernel(JITCodeLibrary):
@@ -33,7 +37,30 @@ class _Helper(_Kernel):
         return 0
 
 
+class _FlushingKernel(_Kernel):
+    """Takes subnormal numbers for zero, since x86 is many times slower on them, and restores the caller's mode."""
+
+    def add_ir_module(self, module: Any) -> None:
+        kernel, word = module.functions[0], ir.IntType(32)
+        if not kernel.is_declaration:  # as it is in the module of its wrapper for Python
+            access = ir.FunctionType(ir.VoidType(), [word.as_pointer()])
+            read, write = (ir.Function(module, access, f"llvm.x86.sse.{name}") for name in ("stmxcsr", "ldmxcsr"))
+            builder = ir.IRBuilder()
+            builder.position_at_start(kernel.entry_basic_block)
+            callers, ours = builder.alloca(word), builder.alloca(word)
+            builder.call(read, [callers])
+            builder.store(builder.or_(builder.load(callers), word(_SUBNORMALS_ARE_ZERO)), ours)
+            builder.call(write, [ours])
+            for block in kernel.blocks:
+                if isinstance(block.terminator, ir.Ret):
+                    builder.position_before(block.terminator)
+                    builder.call(write, [callers])
+        super().add_ir_module(module)
+
+
 class Pipeline(Compiler):
+    """For a kernel that keeps subnormal numbers."""
+
     library: Any = _Kernel
 
     def define_pipelines(self) -> Any:
@@ -46,6 +73,10 @@ class Pipeline(Compiler):
         (manager,) = super().define_pipelines()
         manager.passes = [step for step in manager.passes if step[0] not in idle]
         return [manager]
+
+
+class FlushingPipeline(Pipeline):
+    library = _FlushingKernel if platform.machine().lower() in ("x86_64", "amd64") else _Kernel
 
 
 class HelperPipeline(Pipeline):

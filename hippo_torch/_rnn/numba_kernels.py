@@ -5,8 +5,8 @@
     a, g  += c W_c
     h     += sigmoid(g) (tanh(a) - h)
 
-Layout. Arrays are (steps, batch, ...), as in `base.Stretch`, but `growth` may have a batch of one. A
-weight comes in *panels*: (columns / LANES, rows, LANES). `sums` has room for any product and `LANES`
+Layout. Arrays are (steps, batch, ...), as in `interface.Stretch`, but `growth` may have a batch of one.
+A weight comes in *panels*: (columns / LANES, rows, LANES). `sums` has room for any product and `LANES`
 more. `work` and `constants` are those of the `stepper` for these rows.
 """
 
@@ -15,7 +15,7 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
-from hippo_torch._common.activations import sigmoid, tanh
+from hippo_torch._common.activations import sigmoid, significant, tanh
 from hippo_torch._common.jit import OPTIONS, helper, inlined
 from hippo_torch._common.schemes import RESET
 from hippo_torch._common.simd import LANES, address, load, moved, pointer, prefetch, store, zeros_like
@@ -68,7 +68,7 @@ def forward(
             emptied = _resets(growth, k, row)
             for i in range(size):
                 h = zero if emptied else before[i]
-                after[i] = h + g[i] * (a[i] - h)
+                after[i] = significant(h + g[i] * (a[i] - h))
     return finite
 
 
@@ -101,17 +101,19 @@ def adjoint(
             given, emptied = pointer(grad_output[k, row], 0), _resets(growth, k, row)
             for i in range(size):
                 total = grad_h[i] + given[i]
-                grad_h[i], grad_a[i] = total * (one - g[i]), total * g[i] * (one - a[i] * a[i])
+                grad_h[i], grad_a[i] = total * (one - g[i]), significant(total * g[i] * (one - a[i] * a[i]))
             for i in range(size):
-                grad_g[i] = grad_h[i] * g[i] * (a[i] - (zero if emptied else before[i]))
+                grad_g[i] = significant(grad_h[i] * g[i] * (a[i] - (zero if emptied else before[i])))
 
         _product(sums, grad_gates[k], to_memory, channels * order, first, stop)
         places = address(grad_written[k, first]), carry_at, address(sums), carry_at
         _step_back(places, growth[k][clocks], work, constants)
         for row in range(first, stop):
-            for channel in range(channels if holes[k, row] else 0):
-                grad_carry[row, channel, -1] += grad_written[k, row, channel]
-                grad_written[k, row, channel] = 0
+            owed = pointer(grad_written[k, row], 0)
+            for channel in range(channels):
+                if holes[k, row]:
+                    grad_carry[row, channel, -1] += owed[channel]
+                owed[channel] = zero if holes[k, row] else significant(owed[channel])
 
         _product(sums, grad_written[k], to_hidden, size, first, stop)
         for row in range(first, stop):
