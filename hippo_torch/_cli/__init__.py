@@ -7,6 +7,7 @@ import sys
 
 _COMMANDS = {
     "reconstruct": "compress a recording into Legendre coefficients, rebuild it, and draw both",
+    "check": "compile the kernels, test every layer on each device, and print what a bug report needs",
 }
 _EXTRA = ("matplotlib", "pandas", "scipy", "soundfile")  # the extra "cli" in pyproject.toml
 
