@@ -44,11 +44,19 @@ def run(tmp_path, *arguments):
     return train.main([*map(str, arguments), "--output", str(tmp_path)])
 
 
-@pytest.mark.parametrize("task", recipes.TASKS)
+@pytest.mark.parametrize(
+    "task",
+    [
+        *("adding", "copying", "selective-copying", "cued-copying", "recall"),
+        *(pytest.param(task, marks=pytest.mark.slow) for task in ("induction", "permuted-mnist", "mnist")),
+    ],
+)
 def test_each_task_runs(task, tmp_path):
     length = ["--length", 40] if task in recipes.LENGTHS else []
     scores = run(tmp_path, "--task", task, "--steps", 3, *length)
-    assert len(scores) == {"mnist": 3, "selective-copying": 2}.get(task, 1)
+    assert len(scores) == {"mnist": 3, "induction": 3, "selective-copying": 2, "cued-copying": 2, "recall": 2}.get(
+        task, 1
+    )
     assert np.isfinite(list(scores.values())).all()
     name = f"{task}{40 if length else ''}-legs-0"
     assert json.loads((tmp_path / f"{name}.json").read_text())["steps"] == 3
@@ -64,11 +72,13 @@ def test_each_model_runs_repeatably_on_a_growing_length(model, tmp_path):
 
 
 @pytest.mark.parametrize("task", ["mnist", "permuted-mnist"])
+@pytest.mark.slow
 def test_digits_are_learned_in_every_form(task, tmp_path):
     assert min(run(tmp_path, "--task", task, "--steps", 60).values()) > 0.7  # a guess: 0.1
 
 
 @pytest.mark.parametrize("augment", [False, True])
+@pytest.mark.slow
 def test_only_augmentation_changes_a_training_digit(augment):
     drawn = tasks.digits(False, None, False, augment).draw(1, 784, torch.Generator().manual_seed(0)).x.flatten()
     assert (mnist.load(None)[0][0].flatten(1) == drawn).all(1).any() != augment
@@ -83,6 +93,7 @@ def test_selective_copying_asks_for_the_scattered_tokens(one_by_one):
     assert x.shape[1] - 50 == task.read == (16 if one_by_one else 1)
 
 
+@pytest.mark.slow
 def test_a_selective_block_learns_adding_from_short_sequences(tmp_path):
     scores = run(tmp_path, "--model", "selective", "--length", 300, "--grow", "--steps", 800, "--validate")
     assert scores["as trained"] < 0.02  # a guess: 0.167
@@ -109,6 +120,11 @@ def test_s4d_is_its_recurrence():
         (["--seconds", "nan"], "--seconds must be positive and finite"),
         (["--task", "mnist", "--grow"], "not for the MNIST tasks"),
         (["--data", "."], "are for the MNIST tasks"),
+        (["--task", "text", "--model", "mixer"], "needs --data"),
+        (["--task", "text", "--model", "block", "--data", "."], "--task text is for the models"),
+        (["--model", "lstm", "--like", "mixer"], "--like mixer is for the models"),
+        (["--model", "mamba", "--like", "legs"], "for the mixer only"),
+        (["--task", "mnist", "--model", "mixer"], "not for the mixer"),
     ],
 )
 def test_bad_options_are_refused_before_training(arguments, message, capsys):
@@ -129,6 +145,7 @@ def test_runs_that_differ_keep_their_files_apart(tmp_path):
     assert len(list(tmp_path.glob("*.json"))) == 4
 
 
+@pytest.mark.slow
 def test_adding_is_learned(tmp_path):
     assert run(tmp_path, "--task", "adding", "--length", 100, "--steps", 600)["as trained"] < 0.005  # a guess: 0.167
 
@@ -139,6 +156,7 @@ def write_idx(path, values, compress):
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz"])
+@pytest.mark.slow
 def test_idx_files_are_read(tmp_path, suffix):
     images, labels = np.random.default_rng(0).integers(256, size=(10, 28, 28), dtype="u1"), np.arange(10, dtype="u1")
     for split in "train", "t10k":
@@ -156,6 +174,7 @@ def test_idx_files_are_read(tmp_path, suffix):
         mnist.read_idx(file)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradients_of_one(tmp_path):
     (tmp_path / "gradients.py").write_text(GRADIENTS)
     torchrun(tmp_path / "gradients.py", tmp_path)
