@@ -9,7 +9,7 @@ from torch import Tensor
 
 from benchmarks import baselines
 from benchmarks.harness import Case, Contender, Target, relative_error
-from hippo_torch import FouT, LagT, LegT, compat
+from hippo_torch import FouT, LagT, LegS, LegT, compat
 
 Shape = tuple[int, int, int]
 
@@ -21,6 +21,7 @@ def cases(device: torch.device, quick: bool) -> Iterator[Callable[[], Case]]:
     shape = (90, 28, 32) if quick else (720, 224, 256)
     for build in _all_states, _backward, _last_state, _irregular, _step:
         yield partial(build, shape, device)
+    yield partial(_step, (shape[0], 16, 64), device)
 
 
 class _Loop:
@@ -121,12 +122,15 @@ def _irregular(shape: Shape, device: torch.device) -> Case:
 
 
 def _step(shape: Shape, device: torch.device) -> Case:
-    (length, _, order), x = shape, _noise(shape, device)
+    (length, sequences, order), x = shape, _noise(shape, device)
     layer, loop, sample = LegT(order, length), _Loop("legt", shape, x), x[:, -1].contiguous()
     state, error = layer(x[:, :-1], return_state=True)[1], _at(-1, _exact(x[-1], shape)[-1])
-    c = state.coefficients
+    c, scaled = state.coefficients, LegS(order)
+    scaled_state = scaled(x[:, :-1], return_state=True)[1]
     contenders = {
         "LegT": Contender(lambda: layer.step(sample, state)[0], error),
+        "LegS": Contender(lambda: scaled.step(sample, scaled_state)[0], None),
         "matrix product": Contender(lambda: torch.addmm(sample[:, None] * loop.drive, c, loop.matrix), error),
     }
-    return Case(f"windows, one step {shape[1:]}", contenders, [Target("LegT", "matrix product")])
+    targets = [Target("LegT", "LegS", 3), Target("LegT", "matrix product")]
+    return Case(f"windows, one step {(sequences, order)}", contenders, targets)

@@ -38,5 +38,5 @@ def _wanted() -> bool:
 def refuse(what: str) -> NoReturn:
     raise NotImplementedError(
         f"hippo_torch cannot export {what} to ONNX or other stock operations. It exports whole, evenly spaced "
-        "sequences of a fixed length, and single steps of all methods but zoh and foh"
+        "sequences of LegS at a fixed length, and single steps of all layers but LegS with zoh or foh"
     )

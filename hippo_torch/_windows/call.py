@@ -14,6 +14,7 @@ from hippo_torch._time import call as time
 from hippo_torch._time import padding
 from hippo_torch._time.clock import Timing
 from hippo_torch._windows import operator as ops
+from hippo_torch._windows import stepping
 from hippo_torch._windows import system as invariant
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import METHODS, System
@@ -63,18 +64,16 @@ def run(
     system: System,
     x: Tensor,
     layout: Layout,
-    complete: bool,
+    all_states: bool,
     carry: Tensor | None,
     pending: Tensor | None,
     timing: Timing,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The coefficients, all or only the last; then the new `carry` and `pending`.
 
-    A carry is (batch, channels, 2 order). `pending` (batch,) marks the rows that were reset at a hole
+    A carry is (batch, channels, 2 order). `pending` (batch,) marks the rows that were reset at padding
     and have had no real sample since. None stands for zeros in both.
     """
-    if exporting.stock_only():
-        raise NotImplementedError("the time-invariant memories do not export to ONNX; use torch.export")
     timing = time.placed(timing, layout.length, x.device)
     real, restart = timing.mask, timing.reset
     resetting = (restart is not None or pending is not None) and layout.length > 0
@@ -88,17 +87,26 @@ def run(
         pending = None
 
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
-    samples = padding.spoil(samples, timing, layout.time_first)
-    states, carry = ops.forward(system, samples, carry, Flags(real, restart), layout.time_first, complete)
-    if complete:
-        return states.view(*x.shape, system.order), carry, pending
+    samples, flags = padding.spoil(samples, timing, layout.time_first), Flags(real, restart)
+    if exporting.stock_only():
+        if not isinstance(layout.length, int) or layout.length != 1 or torch.compiler.is_dynamo_compiling():
+            exporting.refuse("a whole sequence of LegT, FouT or LagT, or a model that needs strict tracing,")
+        carry = stepping.stock_step(system, layout.swap(samples)[:, 0], carry, flags)
+    else:
+        states, carry = ops.forward(system, samples, carry, flags, layout.time_first, all_states)
+        if all_states:
+            return states.view(*x.shape, system.order), carry, pending
     last = carry[..., : system.order].to(x.dtype, memory_format=torch.contiguous_format, copy=True)
-    return last.view(*layout.shape, system.order), carry, pending
+    return last.view(*(x.shape if all_states else layout.shape), system.order), carry, pending
 
 
 def _deferred(real: Tensor, reset: Tensor | None, pending: Tensor | None) -> tuple[Tensor, Tensor]:
     """The real samples at which resets take effect, and the rows whose latest reset still awaits one."""
-    asked = (torch.zeros_like(real) if reset is None else reset).cumsum(1)
+    asked = torch.zeros_like(real) if reset is None else reset
+    if real.shape[1] == 1:  # which needs no scan, and so exports to ONNX
+        asked = asked if pending is None else asked | pending.unsqueeze(1)
+        return asked & real, (asked & ~real).squeeze(1)
+    asked = asked.cumsum(1)
     if pending is not None:
         asked = asked + pending.unsqueeze(1)
     served = asked.where(real, 0).cummax(1).values

@@ -30,6 +30,11 @@ def forward(
     return _operator(_Arguments(x, carry, flags.real, flags.restart, *system, time_first, all_states, transposed=False))
 
 
+def step_adjoint(system: System, grad_c: Tensor) -> Results:
+    """The gradients of one sample and of the carry before it, from that of the coefficients (sequences, order)."""
+    return _operator(_Arguments(grad_c[:, None, None], None, None, None, *system, False, True, transposed=True))
+
+
 class _Arguments(NamedTuple):
     signal: Tensor
     carry: Tensor | None

@@ -14,6 +14,7 @@ from hippo_torch._reconstruct import bases
 from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._time.call import read_timing
 from hippo_torch._windows import call as invariant
+from hippo_torch._windows import stepping
 from hippo_torch._windows.system import System
 from hippo_torch.nn._layer import Layer
 from hippo_torch.nn.window_state import WindowState
@@ -98,6 +99,11 @@ class _Invariant(Layer):
         Returns the coefficients (batch, *channels, order) and the next state. `time` is refused.
         """
         self._refuse_times("time", time)
+        if type(state) is WindowState and state._memory == self._identity:
+            quick = stepping.quick_step(self._system, x, state._carry, state._pending, reset)
+            if quick is not None:
+                state._warn_if_cut()
+                return quick[0], WindowState(self._identity, quick[1], state._pending)
         x = checks.real_tensor("x", x)
         samples = x.unsqueeze(min(x.ndim, 1))
         layout = checks.layout(samples, True)

@@ -211,8 +211,8 @@ def test_an_export_takes_any_length(sequences):
     assert_close(reloaded(program).module()(x, **given), expected(layer, x, **given))
 
 
-def test_onnx_is_refused_in_our_words():
-    with pytest.raises(Exception, match="do not export to ONNX"):
+def test_onnx_refuses_a_whole_sequence_in_our_words():
+    with pytest.raises(Exception, match="cannot export a whole sequence of LegT"):
         torch.onnx.export(LegT(4, 9).eval(), (torch.randn(2, 5),), verbose=False)
 
 

@@ -1,0 +1,86 @@
+"""One sample at a time: a product and a compensated sum, without the engine, whose set-up costs ten times as much."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippo_torch._common import kernels
+from hippo_torch._common.carry import two_sum, working_dtype
+from hippo_torch._common.kernels import KernelError
+from hippo_torch._common.schemes import Array
+from hippo_torch._runtime import cache
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._windows import operator
+from hippo_torch._windows.chunk_starts import Flags
+from hippo_torch._windows.system import System, discretize
+
+
+def stock_step(system: System, x: Tensor, carry: Tensor | None, flags: Flags) -> Tensor:
+    """The `carry` (batch, channels, 2 order) after `x` (batch, channels), in torch's own operations."""
+    working = working_dtype(x.dtype)
+    with ThreadPoolExecutor(1) as untraced:
+        matrix = torch.tensor(untraced.submit(_matrix, system).result(), dtype=working).to(x.device)
+    carry = x.new_zeros(*x.shape, 2 * system.order, dtype=working) if carry is None else carry
+    high, low = (carry if flags.restart is None else torch.where(flags.restart[..., None], 0, carry)).chunk(2, 2)
+    moved = torch.cat([high + low, x.to(working)[..., None]], 2) @ matrix
+    after = torch.cat(two_sum(high, moved + low) if system.near(0) else (moved, torch.zeros_like(moved)), 2)
+    return after if flags.real is None else torch.where(flags.real[..., None], after, carry)
+
+
+def quick_step(system: System, x: Any, carry: Tensor, pending: Tensor, reset: Any) -> tuple[Tensor, Tensor] | None:
+    """The coefficients and the carry after `x` (batch, *channels), by a kernel; None if the general call must serve."""
+    if is_traced() or not (_is_ordinary(x) and _is_ordinary(carry) and _is_ordinary(pending)):
+        return None
+    if not (x.dtype is carry.dtype is working_dtype(x.dtype)) or carry.shape != (*x.shape, 2 * system.order):
+        return None
+    if np.count_nonzero(pending.numpy()) or not x.numel() or not kernels.numba_works():
+        return None
+    if reset is not None:
+        if not (_is_ordinary(reset) and reset.dtype is torch.bool and reset.shape == x.shape[:1]):
+            return None
+        carry = carry.masked_fill(reset.view(-1, *[1] * x.ndim) if x.ndim else reset, 0) if reset.any() else carry
+    try:
+        return _Step.apply(x, carry, system) if x.requires_grad or carry.requires_grad else _forward(x, carry, system)
+    except KernelError as error:
+        kernels.give_up(error, x.device)
+        return None
+
+
+def _is_ordinary(tensor: Any) -> bool:
+    return is_plain_tensor(tensor) and tensor.is_cpu
+
+
+def _matrix(system: System) -> Array:
+    """(order + 1, order): from the coefficients and the sample to their change, if `near`, or else to the next ones."""
+    change, drive = discretize(system)
+    return np.vstack([change.T if system.near(0) else change.T + np.eye(system.order), drive])
+
+
+def _forward(x: Tensor, carry: Tensor, system: System) -> tuple[Tensor, Tensor]:
+    from hippo_torch._windows import step_kernel
+
+    def build() -> tuple[Tensor]:
+        return (torch.from_numpy(step_kernel.panels(_matrix(system))).to(x.dtype),)
+
+    (panels,) = cache.fetch(("window step", system, x.dtype), build, lasting=True)
+    x, carry = x.contiguous(), carry.contiguous()
+    c, after = x.new_empty((*x.shape, system.order)), torch.empty_like(carry)
+    addresses = x.data_ptr(), carry.data_ptr(), c.data_ptr(), after.data_ptr()
+    step_kernel.run(addresses, x.numel(), panels.numpy(), system.near(0))
+    return c, after
+
+
+class _Step(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, carry: Tensor, system: System) -> tuple[Tensor, Tensor]:
+        ctx.system = system
+        return _forward(x, carry, system)
+
+    @staticmethod
+    def backward(ctx: Any, grad_c: Tensor, grad_after: Tensor) -> Any:
+        order = ctx.system.order
+        grad_x, grad_before = operator.step_adjoint(ctx.system, (grad_c + grad_after[..., :order]).reshape(-1, order))
+        return grad_x.view(grad_c.shape[:-1]), grad_before.view(grad_after.shape), None
