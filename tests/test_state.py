@@ -50,6 +50,7 @@ def test_chunks_equal_one_call(path, sequences, sizes, timed):
 
 
 @pytest.mark.parametrize("batch", [1, 35])
+@pytest.mark.slow
 def test_long_chunks_equal_one_call(fast_path, sequences, batch):
     x = fast_path.noise(batch, 150, grad=True)
     check_both_ways(in_chunks(fast_path.layer(6, sequences), x, [40, 1, 77, 32])[0], x, fast_path.method)

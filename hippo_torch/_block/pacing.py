@@ -103,6 +103,7 @@ def _prove(device: torch.device, dtype: torch.dtype) -> None:
     # The host's adjoint needs no autograd, which the caller may have switched off or hooked.
     times, to_rates, to_before = np.zeros((3, 0)), np.zeros(pace.shape), elapsed.numpy().copy()
     before = times, durations(pace).numpy(), np.zeros(3), elapsed.numpy(), want[0].numpy(), times
-    loops.adjoint(*before, cotangent.numpy(), np.zeros(3), np.zeros((3, 2)), to_before, times, to_rates)
+    scratch = np.ones(pace.shape[1]), np.zeros(pace.shape[1])
+    loops.adjoint(*before, cotangent.numpy(), np.zeros(3), np.zeros((3, 2)), to_before, times, to_rates, *scratch)
     self_check.compare("clock's gradient", to_pace, torch.from_numpy(to_rates) * (pace > -4) * (pace + 6) / 16, dtype)
     self_check.compare("clock's gradient", to_elapsed, torch.from_numpy(to_before), narrow)

@@ -40,6 +40,7 @@ def test_time_first():
     assert_close(second(x.transpose(0, 1), lengths=[3, 7]).transpose(0, 1), first(x, lengths=[3, 7]))
 
 
+@pytest.mark.slow
 def test_outputs_and_gradients_keep_their_scale_at_length_16000():
     block, scales = LegSBlock(16, 32, channels=4), []
     for length in 100, 16_000:
@@ -50,6 +51,7 @@ def test_outputs_and_gradients_keep_their_scale_at_length_16000():
 
 
 @pytest.mark.parametrize("length", [100, 16_000])
+@pytest.mark.slow
 def test_it_learns_which_half_of_noise_has_the_larger_mean(length):
     model = nn.Sequential(nn.Linear(1, 4), LegSBlock(4, 4, channels=2))
     optimizer, right = torch.optim.Adam(model.parameters(), 0.03), []

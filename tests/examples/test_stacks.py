@@ -67,6 +67,7 @@ def test_a_file_that_is_no_usable_text_is_refused(content, message, tmp_path):
 
 @pytest.mark.parametrize("name", ["mixer", "memoryless", "gru", "attention", "mamba"])
 @torch.no_grad()
+@pytest.mark.slow
 def test_each_stack_is_causal_has_the_mixers_size_and_may_be_read_in_pieces(name, tmp_path, monkeypatch):
     if name == "mamba":
         pytest.importorskip("mambapy")
@@ -79,6 +80,7 @@ def test_each_stack_is_causal_has_the_mixers_size_and_may_be_read_in_pieces(name
     assert_close(model.answers(x, task.inputs), whole)
 
 
+@pytest.mark.slow
 def test_the_memoryless_mixer_stays_without_a_memory(tmp_path):
     task, model = built(tmp_path, "--model", "memoryless")
     optimizer, batch = torch.optim.AdamW(model.parameters(), 0.1), task.draw(2, 32, torch.Generator())

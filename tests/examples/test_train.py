@@ -64,6 +64,7 @@ def test_each_task_runs(task, tmp_path):
 
 
 @pytest.mark.parametrize("model", ["block", "selective", "rnn", "gru", "lstm", "s4d"])
+@pytest.mark.slow
 def test_each_model_runs_repeatably_on_a_growing_length(model, tmp_path):
     first, second = (
         run(tmp_path, "--model", model, "--length", 40, "--grow", "--steps", 4, "--validate") for _ in "12"

@@ -105,6 +105,7 @@ def test_initial_slope(path, sequences, timed):
 
 @pytest.mark.parametrize("size", [0, 20_000])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_dense_works_block_by_block_beyond_its_budget(method, sequences, device, budget, size):
     budget(size)
     x = torch.randn(3, 200, device=device, requires_grad=True)

@@ -11,6 +11,7 @@ from tests.support import METHODS, assert_close, check_both_ways, expected, held
 
 @pytest.mark.filterwarnings("ignore:forward_euler at order")
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_warm_call_launches_few_operations(method, budget):
     short, long = (record(method, length, 64, True) for length in (1024, 4096))
     for before, after in zip(short, long, strict=True):
@@ -46,6 +47,7 @@ def test_fake_cuda_input_keeps_its_device():
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.slow
 def test_tf32_costs_no_accuracy(method, sequences, tf32):
     x = torch.randn(16, 150, requires_grad=True)
     check_both_ways(legs(x, 32, method, backend="dense", return_sequences=sequences), x, method)

@@ -43,6 +43,7 @@ def test_they_are_the_references(path, sequences, kind):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 @pytest.mark.parametrize(("shape", "order"), [((1, 2200), 20), ((3, 300, 3), 33), ((35, 70), 7)])
+@pytest.mark.slow
 def test_across_tiles_and_stretches(sequences, dtype, shape, order):
     x, times = torch.randn(shape, dtype=dtype), uneven(shape[1]).requires_grad_()
     c = legs(x, order, "approx_bilinear", times=times, return_sequences=sequences)

@@ -54,6 +54,7 @@ def test_calls_from_several_threads(fast_path, sequences, budget, two_threads):
 
 
 @pytest.mark.parametrize("context", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
+@pytest.mark.slow
 def test_data_loader_workers_after_use_in_the_parent(context, tmp_path):
     (tmp_path / "workers.py").write_text(WORKERS)
     assert python(tmp_path / "workers.py", context) == "same\n"

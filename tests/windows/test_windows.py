@@ -163,6 +163,7 @@ def test_the_meta_device_gives_shapes():
     assert LegT(4, 9)(torch.empty(2, 7, 3, device="meta"), lengths=[7, 2]).shape == (2, 7, 3, 4)
 
 
+@pytest.mark.slow
 def test_it_compiles_whole(sequences):
     layer = LegT(6, 20, return_sequences=sequences)
 
@@ -211,6 +212,7 @@ def test_an_export_takes_any_length(sequences):
     assert_close(reloaded(program).module()(x, **given), expected(layer, x, **given))
 
 
+@pytest.mark.slow
 def test_onnx_refuses_a_whole_sequence_in_our_words():
     with pytest.raises(Exception, match="cannot export a whole sequence of LegT"):
         torch.onnx.export(LegT(4, 9).eval(), (torch.randn(2, 5),), verbose=False)
