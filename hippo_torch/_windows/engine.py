@@ -20,7 +20,7 @@ from hippo_torch._common.kernels import KernelError
 from hippo_torch._windows import chunk_starts, stepwise
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import System
-from hippo_torch._windows.tables import Tables, fetch
+from hippo_torch._windows.tables import Tables, fetch, significant
 
 BLOCK = (1 << 16) - 1  # longer input is taken a block at a time, which bounds the tables
 
@@ -40,8 +40,7 @@ class Filler(Protocol):
 def forward(x: Tensor, system: System, carry: Tensor | None, flags: Flags, states: Tensor | None) -> Tensor:
     """Fill `states`, and return the carry after the last sample. No carry stands for zeros."""
     tables = fetch(system, min(x.shape[1], BLOCK), x)
-    if flags.real is not None:
-        x = x.where(flags.real, 0)
+    x = significant(x if flags.real is None else x.where(flags.real, 0))
     if x.shape[1] <= BLOCK:
         return _forward_block(tables, x, carry, flags, states)
     for block in _blocks(x.shape[1]):
@@ -56,6 +55,7 @@ def adjoint(
     tables, parts = fetch(system, min(length, BLOCK), grad_last), []
     for block in reversed(_blocks(length)):
         size, own = block.stop - block.start, Flags(*_cut(block, *flags))
+        grad_last = significant(grad_last)
         grad_x = chunk_starts.last_adjoint(tables, grad_last, size, own)
         wanted = carried or block.start > 0
         grad_last = chunk_starts.first_adjoint(tables, grad_last, size, own) if wanted else torch.zeros_like(grad_last)
@@ -68,7 +68,7 @@ def adjoint(
 
 
 def _forward_block(tables: Tables, x: Tensor, carry: Tensor | None, flags: Flags, states: Tensor | None) -> Tensor:
-    high, low = (None, None) if carry is None else carry.chunk(2, 1)
+    high, low = (None, None) if carry is None else significant(carry).chunk(2, 1)
     if states is not None:
         filler = _filler(tables.system, x)
         first = x.new_zeros(len(x), tables.system.order) if high is None or low is None else high + low

@@ -26,12 +26,14 @@ class Measure(NamedTuple):
 
 def _legt(order: int) -> Measure:
     roots, signs = legendre.roots(order), (-1.0) ** np.arange(order)
-    A = -np.tril(np.outer(roots, roots)) - np.triu(np.outer(signs * roots, signs * roots), 1)
-    beside = 0.5 / (roots[:-1] * roots[1:])
-    inverse = np.diag(beside, -1) - np.diag(beside, 1)
-    inverse[0, 0] -= 0.5
-    inverse[-1, -1] -= 0.5 / (2 * order - 1)
-    return Measure(A, roots, -inverse)
+    A = np.outer(-signs * roots, signs * roots)
+    np.multiply(-roots[:, None], roots, out=A, where=np.tri(order, dtype=bool))
+    banding, n = np.zeros((order, order)), np.arange(order - 1)  # minus the inverse of A
+    banding[n, n + 1] = 0.5 / (roots[:-1] * roots[1:])
+    banding[n + 1, n] = -banding[n, n + 1]
+    banding[0, 0] += 0.5
+    banding[-1, -1] += 0.5 / (2 * order - 1)
+    return Measure(A, roots, banding)
 
 
 def _lmu(order: int) -> Measure:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from hippo_torch._common.products import product
 from hippo_torch._windows.chunk_starts import Flags
-from hippo_torch._windows.tables import Tables
+from hippo_torch._windows.tables import Tables, significant
 
 LEVEL = 5
 
@@ -15,7 +15,7 @@ def fill(tables: Tables, x: Tensor, starts: Tensor, flags: Flags, states: Tensor
     c, drive = starts, tables.weights[-1]
     for place in range(min(length, 1 << LEVEL)):
         samples = _at(x, place)
-        c = c[: len(samples)]
+        c = significant(c[: len(samples)])
         if flags.restart is not None:
             c = c.masked_fill(_at(flags.restart, place), 0)
         moved = tables.across(c, 0).addcmul_(samples, drive)
@@ -32,8 +32,9 @@ def fill_adjoint(tables: Tables, grad_x: Tensor, grad_starts: Tensor, flags: Fla
         given = grad_states[:, place :: 1 << LEVEL].transpose(0, 1)
         grad = grad_starts[: len(given)]
         grad.unflatten(1, (batch, channels)).add_(given)
-        _at(grad_x, place).copy_(product(grad, drive))
-        moved = tables.across(grad, 0, transposed=True)
+        kept = significant(grad)
+        _at(grad_x, place).copy_(product(kept, drive))
+        moved = tables.across(kept, 0, transposed=True)
         grad.copy_(moved if flags.real is None else moved.where(_at(flags.real, place), grad))
         if flags.restart is not None:
             grad.masked_fill_(_at(flags.restart, place), 0)

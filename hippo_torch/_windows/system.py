@@ -16,6 +16,7 @@ METHODS = {"bilinear": 0.5, "zoh": None, "backward_euler": 1.0, "forward_euler":
 _NEAR = 1 / 8  # in units of time
 _NEGLIGIBLE = 1e-150  # products of smaller numbers would be subnormal, and slow
 _MOST_GROWTH = 10.0
+_ITERATIONS = 30
 
 
 class System(NamedTuple):
@@ -29,7 +30,7 @@ class System(NamedTuple):
 
     def continuous(self) -> Measure:
         measure = MEASURES[self.measure](self.order)
-        return measure._replace(A=measure.A + self.shift * np.eye(self.order))
+        return measure._replace(A=measure.A + self.shift * np.eye(self.order)) if self.shift else measure
 
     def near(self, level: int) -> bool:
         """Whether the matrix of ``2^level`` steps is held less the identity.
@@ -46,6 +47,8 @@ def discretize(system: System) -> tuple[Array, Array]:
     if implicit is None:
         exponential = torch.linalg.matrix_exp(torch.from_numpy(np.vstack([scaled, np.zeros(order + 1)])))
         both = exponential.numpy()[:order] - np.eye(order, order + 1)
+    elif implicit == 0:
+        both = scaled
     else:
         both = np.linalg.solve(np.eye(order) - implicit * scaled[:, :order], scaled)
     return both[:, :order], both[:, order]
@@ -76,10 +79,21 @@ def stable(system: System) -> bool:
             matrix = matrix + np.eye(system.order)
         elif np.abs(matrix - before).max() < 1e-9 and level:
             break
-        if not np.linalg.norm(matrix, 2) <= _MOST_GROWTH or system.step * 2**level > 2**32:
+        if not _magnification(matrix) <= _MOST_GROWTH or system.step * 2**level > 2**32:
             return False
         before = matrix
     return True
+
+
+def _magnification(matrix: Array) -> float:
+    """Its largest singular value, from below, by power iteration. A decomposition takes a minute at order 4096."""
+    vector, found = np.random.default_rng(0).normal(size=len(matrix)), 0.0
+    for _ in range(_ITERATIONS):
+        image = matrix @ (vector / np.linalg.norm(vector))
+        found, vector = float(np.linalg.norm(image)), image @ matrix
+        if not 1e-3 < found <= _MOST_GROWTH:
+            break
+    return found
 
 
 def bands(system: System) -> Array | None:

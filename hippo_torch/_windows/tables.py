@@ -31,6 +31,12 @@ class Tables(NamedTuple):
         return moved.add_(c) if self.system.near(level) else moved
 
 
+def significant(values: Tensor) -> Tensor:
+    """`values` without those so small that products with them would be subnormal, which only a CPU is slow at."""
+    form = torch.finfo(values.dtype)
+    return torch.hardshrink(values, form.tiny / form.eps) if values.is_cpu else values
+
+
 def fetch(system: System, length: int, like: Tensor) -> Tables:
     """Tables for up to `length` samples, with the dtype and device of `like`."""
     levels = length.bit_length()

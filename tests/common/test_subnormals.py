@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from hippo_torch import LegS, LegSRNN, LegT
+from hippo_torch import LagT, LegS, LegSRNN, LegT
 from hippo_torch._common import activations, jit, pipeline
 
 TINY = torch.finfo(torch.float32).tiny
@@ -41,6 +41,17 @@ def test_kernels_take_subnormal_input_for_zero():
     c, state = LegS(8)(x, return_state=True)
     c.backward(1e-40 * torch.randn_like(c))
     assert not subnormals(c, x.grad, LegS(8).step(x[:, 0], state)[0])
+
+
+@pytest.mark.parametrize("layer", [LegT(8, 5), LegT(8, 40, "zoh"), LagT(8, 2)], ids=repr)
+def test_a_window_takes_subnormal_input_for_zero_and_fades_to_zero_in_silence(layer):
+    assert not layer(1e-40 * torch.randn(2, 200)).any()
+    state = layer(1e-25 * torch.randn(2, 50), return_state=True)[1]
+    assert state.coefficients.any()
+    for _ in range(400):
+        c, state = layer.step(torch.zeros(2), state)
+        assert not subnormals(*state.to_dict().values())
+    assert not c.any()
 
 
 @pytest.mark.parametrize("flushing", [False, True])

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from hippo_torch import FouT, LagT, LegT, table_memory
 from hippo_torch._common import kernels
 from hippo_torch._common.kernels import KernelError
-from hippo_torch._windows import engine
+from hippo_torch._windows import engine, system
+from hippo_torch._windows.system import System
 from tests.support import assert_close
 from tests.windows_support import KINDS, SCIPY_NAMES, expected, expected_gradient, step_matrices
 
@@ -180,3 +181,16 @@ def test_a_broken_numba_is_warned_of_and_passed_over(monkeypatch):
     layer, x = LegT(5, 12.25), torch.randn(2, 70)
     with pytest.warns(RuntimeWarning, match="cannot compile"):
         assert_close(layer(x), expected(layer, x))
+
+
+@pytest.mark.parametrize("order", [2, 8, 24])
+def test_forward_euler_is_refused_as_exact_singular_values_would_have_it(order, monkeypatch):
+    systems = [
+        System(measure, order, step, "forward_euler")
+        for measure in ("legt", "lagt", "fourier")
+        for step in np.geomspace(1e-6, 1, 13)
+    ]
+    verdicts = list(map(system.stable.__wrapped__, systems))
+    monkeypatch.setattr(system, "_magnification", lambda matrix: np.linalg.norm(matrix, 2))
+    assert verdicts == list(map(system.stable.__wrapped__, systems))
+    assert set(verdicts) == {False, True}
