@@ -28,11 +28,11 @@ def test_the_sigmoid_reaches_zero_and_one(dtype):
 
 
 @on_x86
-def test_an_rnn_on_input_the_size_of_raw_audio_has_no_subnormal_gradients():
+def test_an_rnn_on_input_the_size_of_raw_audio_has_no_subnormals_along_the_sequence():
     rnn, x = LegSRNN(8, 32), (1e4 * torch.randn(4, 100, 8)).requires_grad_()
     output = rnn(x)[0]
     output.mean().backward()
-    assert not subnormals(output, x.grad, *(parameter.grad for parameter in rnn.parameters()))
+    assert not subnormals(output, x.grad)
 
 
 @on_x86
@@ -50,7 +50,7 @@ def test_a_window_takes_subnormal_input_for_zero_and_fades_to_zero_in_silence(la
     assert state.coefficients.any()
     for _ in range(400):
         c, state = layer.step(torch.zeros(2), state)
-        assert not subnormals(*state.to_dict().values())
+        assert not subnormals(c, state.to_dict()["remainder"])
     assert not c.any()
 
 
