@@ -17,7 +17,7 @@ def fold(layout: Layout, x: Tensor, timing: Timing) -> tuple[Layout, Tensor, Tim
     """The call with a row for each channel of each row: batch first, with `x` as (batch * channels, length, 1)."""
     (batch, length, channels), rows = layout[:3], layout.batch * layout.channels
 
-    def each(tensor: Tensor | None) -> Tensor | None:
+    def in_rows(tensor: Tensor | None) -> Tensor | None:
         if tensor is None or (tensor.ndim == 2 and tensor.shape[0] != batch):
             return tensor
         if tensor.ndim == 3:
@@ -26,7 +26,7 @@ def fold(layout: Layout, x: Tensor, timing: Timing) -> tuple[Layout, Tensor, Tim
 
     padding.checked_on_host(Timing(lengths=timing.lengths, reset=timing.reset), length)  # so that errors name the row
     samples = layout.swap(x.reshape(*layout.axes(batch, length), channels)).transpose(1, 2).reshape(rows, length, 1)
-    timing = timing.with_tensors([each(tensor) for tensor in timing.tensors()])
+    timing = timing.with_tensors([in_rows(tensor) for tensor in timing.tensors()])
     return Layout(rows, length, 1, (rows,), False), samples, timing._replace(where=f"{timing.where}/{channels}")
 
 
@@ -35,6 +35,11 @@ def unfold(layout: Layout, c: Tensor) -> Tensor:
     return layout.swap(
         c.reshape(layout.batch, layout.channels, layout.length, c.shape[-1]).transpose(1, 2)
     ).contiguous()
+
+
+def each(flags: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`flags` for each row, or for each channel, as one for each channel of `shape`, (batch, *channels)."""
+    return flags.reshape(*flags.shape, *[1] * (len(shape) - flags.ndim)).expand(shape)
 
 
 def fold_clock(clock: Clock, shape: tuple[int, ...]) -> Clock:

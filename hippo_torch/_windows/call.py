@@ -11,13 +11,15 @@ from torch.nn.functional import pad
 from hippo_torch._common import checks, exporting
 from hippo_torch._common.checks import Layout
 from hippo_torch._time import call as time
-from hippo_torch._time import padding
+from hippo_torch._time import channels, padding
 from hippo_torch._time.clock import Timing
 from hippo_torch._windows import operator as ops
 from hippo_torch._windows import stepping
 from hippo_torch._windows import system as invariant
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import METHODS, System
+
+Results = tuple[Tensor, Tensor, Tensor | None]
 
 _WIDEST = 1e12  # of a window, and of its reciprocal: beyond, float32 tables would leave their range
 
@@ -68,7 +70,7 @@ def run(
     carry: Tensor | None,
     pending: Tensor | None,
     timing: Timing,
-) -> tuple[Tensor, Tensor, Tensor | None]:
+) -> Results:
     """The coefficients, all or only the last; then the new `carry` and `pending`.
 
     A carry is (batch, channels, 2 order). `pending` (batch,) marks the rows that were reset at padding
@@ -98,6 +100,24 @@ def run(
             return states.view(*x.shape, system.order), carry, pending
     last = carry[..., : system.order].to(x.dtype, memory_format=torch.contiguous_format, copy=True)
     return last.view(*(x.shape if all_states else layout.shape), system.order), carry, pending
+
+
+def run_by_channel(
+    system: System,
+    x: Tensor,
+    layout: Layout,
+    all_states: bool,
+    carry: Tensor | None,
+    pending: Tensor | None,
+    timing: Timing,
+) -> Results:
+    """`run` for a mask on each channel. `pending` may then be (batch, *channels), and is so afterwards."""
+    folded, samples, timing = channels.fold(layout, x, timing)
+    carry = None if carry is None else carry.flatten(0, 1).unsqueeze(1)
+    pending = None if pending is None else channels.each(pending, layout.shape).flatten()
+    c, carry, pending = run(system, samples, folded, all_states, carry, pending, timing)
+    c = channels.unfold(layout, c).view(*x.shape, system.order) if all_states else c.view(*layout.shape, system.order)
+    return c, carry, carry.new_zeros(layout.shape, dtype=torch.bool) if pending is None else pending.view(layout.shape)
 
 
 def _deferred(real: Tensor, reset: Tensor | None, pending: Tensor | None) -> tuple[Tensor, Tensor]:

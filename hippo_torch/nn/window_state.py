@@ -9,8 +9,9 @@ from torch import Tensor
 from hippo_torch._common.carry import converted
 from hippo_torch._common.state import Change, State
 from hippo_torch._runtime.torch_private import pytree
+from hippo_torch._time import channels
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in which `pending` may have a flag for each channel
 
 
 class WindowState(State):
@@ -26,7 +27,7 @@ class WindowState(State):
     def __init__(self, memory: str, carry: Tensor, pending: Tensor) -> None:
         self._memory = memory  # the layer's identity; as text, since an exported program keeps it in JSON
         super().__init__(carry)  # (batch, *channels, 2 order): the coefficients, and what rounding left out of them
-        self._pending = pending  # (batch,): the rows whose reset awaits a real sample
+        self._pending = pending  # (batch,) or (batch, *channels): where a reset awaits a real sample
 
     def to(self, *args: Any, **kwargs: Any) -> "WindowState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
@@ -45,8 +46,9 @@ class WindowState(State):
 
     @classmethod
     def _joined(cls, states: list["WindowState"]) -> "WindowState":
-        carry, pending = torch.cat([state._carry for state in states]), torch.cat([state._pending for state in states])
-        return WindowState(states[0]._memory, carry, pending)
+        axes = max(state._pending.ndim for state in states)
+        pending = torch.cat([channels.each(state._pending, state._carry.shape[:axes]) for state in states])
+        return WindowState(states[0]._memory, torch.cat([state._carry for state in states]), pending)
 
     def __getstate__(self) -> dict[str, Any]:
         carry = self._carry.detach()

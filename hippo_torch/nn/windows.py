@@ -12,7 +12,9 @@ from hippo_torch._common.checks import Layout, Values
 from hippo_torch._common.state import coefficients_entry, entry
 from hippo_torch._reconstruct import bases
 from hippo_torch._reconstruct import call as reconstruction
+from hippo_torch._time import channels
 from hippo_torch._time.call import read_timing
+from hippo_torch._time.clock import Timing
 from hippo_torch._windows import call as invariant
 from hippo_torch._windows import stepping
 from hippo_torch._windows.system import System
@@ -67,8 +69,8 @@ class _Invariant(Layer):
             state: where an earlier call left off; None starts a stream.
             times: refused, since the samples must be evenly spaced.
             lengths: (batch,), the number of real samples at the start of each row.
-            mask: (batch, length), true for a real sample. Any other is as if absent, and its output
-                repeats the coefficients before it.
+            mask: (batch, length), or the shape of `x` for a mask on each channel; true for a real sample.
+                Any other is as if absent, and its output repeats the coefficients before it.
             initial_slope: refused, since a stream starts from zeros.
             return_state: also return the `WindowState` to resume from.
             reset: (batch, length), true where a sample starts a new stream. At a masked sample it
@@ -85,21 +87,25 @@ class _Invariant(Layer):
         if x.ndim == 0:
             raise ValueError(f"x must have a length axis, but got a scalar; use {self._NAME}.step for a single sample")
         layout = checks.layout(x, self.batch_first)
-        given = read_timing(layout, None, lengths, mask, reset)
-        c, carry, pending = invariant.run(
-            self._system, x, layout, self.return_sequences, *self._opened(state, x, layout), given
-        )
+        timing = read_timing(layout, None, lengths, mask, reset, by_channel=True)
+        c, carry, pending = self._run(x, layout, state, timing, self.return_sequences)
         return (c, self._closed(carry, pending, layout)) if return_state else c
 
     def step(
-        self, x: Tensor, state: WindowState | None = None, time: None = None, reset: Values | None = None
+        self,
+        x: Tensor,
+        state: WindowState | None = None,
+        time: None = None,
+        reset: Values | None = None,
+        mask: Values | None = None,
     ) -> tuple[Tensor, WindowState]:
         """Take in one sample (batch, *channels). None starts a stream, and `reset` (batch,) restarts some rows.
 
-        Returns the coefficients (batch, *channels, order) and the next state. `time` is refused.
+        Returns the coefficients (batch, *channels, order) and the next state. `time` is refused. Where `mask`,
+        (batch,) or of the shape of `x`, is false, the sample is as if absent.
         """
         self._refuse_times("time", time)
-        if type(state) is WindowState and state._memory == self._identity:
+        if type(state) is WindowState and state._memory == self._identity and mask is None:
             quick = stepping.quick_step(self._system, x, state._carry, state._pending, reset)
             if quick is not None:
                 state._warn_if_cut()
@@ -107,15 +113,17 @@ class _Invariant(Layer):
         x = checks.real_tensor("x", x)
         samples = x.unsqueeze(min(x.ndim, 1))
         layout = checks.layout(samples, True)
-        given = read_timing(layout, None, None, None, checks.one_flag("reset", reset, tuple(x.shape[:1])))
-        c, carry, pending = invariant.run(self._system, samples, layout, False, *self._opened(state, x, layout), given)
+        mask, reset = checks.one_flag("mask", mask, tuple(x.shape)), checks.one_flag("reset", reset, tuple(x.shape[:1]))
+        timing = read_timing(layout, None, None, mask, reset, by_channel=True)
+        c, carry, pending = self._run(samples, layout, state, timing, False)
         return c, self._closed(carry, pending, layout)
 
     def state_from_dict(self, tensors: Mapping[str, Any]) -> WindowState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         high = coefficients_entry(tensors, self.order)
         low = entry(tensors, "remainder", high.shape).to(high)
-        pending = entry(tensors, "pending", high.shape[:-1][:1] or (1,), (torch.bool,))
+        by_channel = high.ndim > 2 and entry(tensors, "pending", None, (torch.bool,)).ndim > 1
+        pending = entry(tensors, "pending", high.shape[:-1][: None if by_channel else 1] or (1,), (torch.bool,))
         return WindowState(self._identity, torch.cat([high, low], -1), pending.to(high.device, copy=True))
 
     def extra_repr(self) -> str:
@@ -127,6 +135,12 @@ class _Invariant(Layer):
     def _refuse_times(self, name: str, value: Any) -> None:
         if value is not None:
             raise ValueError(f"{self._NAME} takes no {name}: its samples must be evenly spaced; resample, or use LegS")
+
+    def _run(self, x: Tensor, layout: Layout, state: Any, timing: Timing, all_states: bool) -> invariant.Results:
+        carry, pending = self._opened(state, x, layout)
+        apart = channels.masked_apart(timing) or (pending is not None and pending.ndim > 1)
+        run = invariant.run_by_channel if apart else invariant.run
+        return run(self._system, x, layout, all_states, carry, pending, timing)
 
     def _opened(self, state: Any, x: Tensor, layout: Layout) -> tuple[Tensor | None, Tensor | None]:
         """The carry and the pending resets of a `state` that fits this call."""

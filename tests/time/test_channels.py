@@ -5,7 +5,8 @@ import io
 import pytest
 import torch
 
-from hippo_torch import LegS, LegSBlock, LegSState, legs
+from hippo_torch import LegS, LegSBlock, LegSState, LegT, WindowState, legs
+from tests import windows_support
 from tests.support import assert_close, expected, expected_gradient, uneven
 
 
@@ -53,6 +54,38 @@ def test_a_state_with_a_clock_for_each_channel_is_used_like_any_other():
     state = torch.load(io.BytesIO(file.getvalue()))
     want = alone(lambda x, mask: expected(x, 3, "foh", True, times, mask), x, mask)[[2, 0, 1], -1]
     assert_close(layer(x[[2, 0, 1], 5:], state, times[[2, 0, 1], 5:]), want)
+
+
+@pytest.mark.parametrize("batch_first", [True, False])
+@pytest.mark.parametrize("resets", [0, 0.3])
+@pytest.mark.parametrize("kind", windows_support.KINDS)
+def test_each_channel_of_a_window_gets_what_it_would_alone(device, kind, resets, batch_first):
+    mask, reset, axis = torch.rand(3, 9, 2, 2) < 0.5, torch.rand(3, 9) < resets, 0 if batch_first else 1
+    mask[:, 8] = True
+    x, layer = torch.randn(mask.shape).masked_fill(~mask, torch.nan), kind(4, 30, batch_first=batch_first)
+    x = x.to(device).requires_grad_()
+    outputs, state = [], None
+    for part in slice(4), slice(4, 4), slice(4, 7):
+        samples, real, restart = (given[:, part].transpose(0, axis) for given in (x, mask, reset))
+        c, state = layer(samples, state, mask=real, reset=restart, return_state=True)
+        outputs.append(c.transpose(0, axis))
+    c, state = layer.step(x[:, 7], state, reset=reset[:, 7], mask=mask[:, 7])
+    c = torch.cat([*outputs, c[:, None], layer.step(x[:, 8], state, reset=reset[:, 8])[0][:, None]], 1)
+    assert_close(c, alone(lambda x, mask: windows_support.expected(layer, x, mask, reset), x, mask))
+    cotangent = torch.randn_like(c)
+    want = alone(lambda x, mask, to: windows_support.expected_gradient(layer, x, to, mask, reset), x, mask, cotangent)
+    assert_close(torch.autograd.grad(c, x, cotangent)[0], want)
+
+
+def test_a_window_state_with_a_reset_that_waits_in_one_channel_is_used_like_any_other():
+    layer, x, reset = LegT(3, 9, return_sequences=False), torch.randn(3, 8, 2, 2), torch.zeros(3, 8, dtype=torch.bool)
+    mask = torch.ones(x.shape, dtype=torch.bool)
+    mask[0, 4, 1, 0], mask[2, 4], reset[::2, 4] = False, False, True
+    _, apart = layer(x[:2, :5], mask=mask[:2, :5], reset=reset[:2, :5], return_state=True)
+    _, together = layer(x[2:, :5], mask=mask[2:, :5, 0, 0], reset=reset[2:, :5], return_state=True)
+    torch.save(WindowState.cat([apart, together])[[2, 0, 1]], file := io.BytesIO())
+    state = layer.state_from_dict(torch.load(io.BytesIO(file.getvalue())).to_dict())
+    assert_close(layer(x[[2, 0, 1], 5:], state), layer(x, mask=mask, reset=reset)[[2, 0, 1]])
 
 
 def test_errors_name_the_users_row_and_the_block_takes_no_such_mask():

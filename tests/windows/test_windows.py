@@ -28,8 +28,7 @@ def state_after(layer, x, **options):
 @pytest.mark.parametrize("name", ["forward", "step"])
 def test_arguments_come_in_the_order_of_legs(name):
     ours, theirs = (list(inspect.signature(getattr(kind, name)).parameters) for kind in (LegT, LegS))
-    assert ours[: len(theirs)] == theirs
-    assert ours[-1] == "reset"
+    assert ours == theirs
 
 
 @pytest.mark.parametrize("shape", [(9,), (2, 9), (2, 9, 3, 2), (0, 9), (2, 0), (2, 9, 0)])
