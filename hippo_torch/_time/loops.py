@@ -19,7 +19,7 @@ NOT_A_TIME = np.iinfo(np.int64).min
 # The rows of `findings`. Each gets the row and the step where that was first seen.
 NOT_FINITE, DECREASING, LONG_STEP, COARSE = range(4)
 
-LONG_BESIDE_THE_MEAN = 8.0
+LONG = 8.0  # how many times as long as another step a long one is
 
 
 def advance(
@@ -40,8 +40,9 @@ def advance(
 ) -> None:
     """Move `count`, `span` and `elapsed` on, and fill `growth`, `source`, `first_step` and `findings`.
 
-    A step is long if its growth exceeds `long_growth`, and it is also long beside the mean step
-    before it. Stamps are coarse if their relative precision, `epsilon`, is no match for that mean.
+    A step is long if its growth exceeds `long_growth`, and it is also long beside the mean step before
+    it; or that mean is long beside the stream's `opening` step, if this call holds that one.
+    Stamps are coarse if their relative precision, `epsilon`, is no match for the mean.
     """
 
     def between(earlier: Any, later: Any) -> float:
@@ -60,7 +61,7 @@ def advance(
     timed, holes, resets, paced = times.shape[1] > 0, real.shape[1] > 0, reset.shape[1] > 0, rates.shape[1] > 0
     for row in range(len(growth)):
         seen, origin, latest, history = int(count[row]), span[row, 0], span[row, 1], elapsed[row]
-        place, restarted = 0, False
+        place, restarted, opening = 0, False, np.inf
         for k in range(growth.shape[1]):
             if resets and reset[row, k]:
                 check_precision(seen, origin, latest, row, place)
@@ -88,17 +89,19 @@ def advance(
             if seen <= 0:
                 growth[row, k] = RESET if seen == PENDING else START
                 restarted |= seen == PENDING
-                seen, history = 1, 0.0
+                seen, history, opening = 1, 0.0, np.inf
                 continue
             if paced:
                 duration *= rates[row, k]
             if history > 0:
                 growth[row, k] = step = duration / history
-                if step > long_growth and step * (seen - 1) > LONG_BESIDE_THE_MEAN:
+                mean = history / (seen - 1)
+                if step > long_growth and (duration > LONG * mean or mean > LONG * opening):
                     note(LONG_STEP, row, k)
             else:
                 growth[row, k] = np.inf if duration > 0 else 0.0
                 first_step[row] += 0.0 if restarted else duration
+                opening = duration
             seen, history = seen + 1, history + duration
         check_precision(seen, origin, latest, row, place)
         count[row], span[row, 0], span[row, 1], elapsed[row] = seen, origin, latest, history

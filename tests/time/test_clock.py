@@ -158,6 +158,12 @@ def test_every_row_that_a_long_step_throws_off_is_warned_of():
     assert warned.float().mean() < 0.5  # and most rows stay quiet
 
 
+def test_steps_that_grow_bit_by_bit_from_a_short_first_one_are_warned_of():
+    times = np.cumsum([0, 0.035, 0.244, 0.578, 1.298, *[1.0] * 20])
+    assert warns_of("long step", torch.ones(len(times)), 48, times=times)
+    assert not warns_of("long step", torch.ones(len(times) - 1), 48, times=times[1:])
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_long_step_is_named_for_the_four_number_schemes_only(method):
     x, times = torch.ones(2, 4), [[0, 1, 2, 3], [0, 1, 2, 90]]
