@@ -9,21 +9,21 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.carry import Carry, converted
 from hippo_torch._common.checks import Layout
-from hippo_torch._common.state import Change, State, coefficients_entry, entry, names
+from hippo_torch._common.state import Change, State, coefficients_entry, entry, names, register
 from hippo_torch._legs.call import Stream
 from hippo_torch._legs.interface import Settings
-from hippo_torch._runtime.torch_private import pytree
 from hippo_torch._time import channels, entries, stamps
 from hippo_torch._time import clock as clocks
 from hippo_torch._time.call import check_derivatives
 from hippo_torch._time.clock import Clock, Timing
+from hippo_torch._time.clocked_state import ClockedState, saved_span
 
 __all__ = ["LegSState"]
 
 FORMAT_VERSION = 3  # in which the count may be a list of lists, for a clock on each channel
 
 
-class LegSState(State):
+class LegSState(ClockedState):
     """Where a batch of streams stands. Layers return one; pass it back in to go on.
 
     A state is never changed in place. It can be saved with `torch.save` and, once `hippo_torch` is
@@ -31,7 +31,7 @@ class LegSState(State):
     """
 
     # Saved files name this class by its module, so it must stay importable from here.
-    __slots__ = ("_clock", "_method", "_slope")
+    __slots__ = ("_method", "_slope")
 
     def __init__(self, method: str, carry: Tensor, clock: Clock, slope: Tensor | None = None) -> None:
         self._method = method
@@ -68,11 +68,6 @@ class LegSState(State):
             slope = torch.cat([torch.zeros_like(s._carry[..., 0]) if s._slope is None else s._slope for s in states])
         return LegSState(states[0]._method, torch.cat([state._carry for state in states]), clock, slope)
 
-    # Exported programs look a tree's leaves up by name.
-    _count = property(lambda self: self._clock.counts)
-    _span = property(lambda self: self._clock.span)
-    _elapsed = property(lambda self: self._clock.elapsed)
-
     def __getstate__(self) -> dict[str, Any]:
         # Clocks are saved as lists, since `map_location` may name a device that cannot hold them.
         state, clock = self.detach(), self._clock.in_rows()
@@ -98,11 +93,7 @@ class LegSState(State):
             None if saved[name] is None else torch.tensor(saved[name], dtype=torch.float64, device="cpu")
             for name in ("count", "elapsed")
         )
-        span = saved["span"]
-        if span is not None:
-            rows = (-1,) if counts is None else counts.shape
-            dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
-            span = torch.tensor(span, dtype=dtype, device="cpu").view(*rows, 2)
+        span = saved_span(saved["span"], (-1,) if counts is None else counts.shape)
         clock = Clock(saved["seen"], counts, span, elapsed, saved["kind"])
         self._clock = clocks.suspended(clock, self._carry.shape[:-1][:1], self._carry.device)
 
@@ -164,30 +155,10 @@ def unfolded(state: LegSState, layout: Layout) -> LegSState:
     return LegSState(state._method, carry, channels.unfold_clock(state._clock, layout.shape), slope)
 
 
-# As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as
-# the stream goes on. So one exported step serves every position.
-_LEAVES = ("_carry", "_count", "_span", "_elapsed", "_slope")
-
-
-def _flatten(state: LegSState) -> tuple[list[Any], Any]:
-    clock = state._clock
-    if isinstance(state._carry, Tensor) and (clock.counts is None or _is_shared(clock.counts)):
-        clock = clock.spread(state._carry.shape[:-1][:1])
-        if type(clock.counts) is Tensor:  # not a tracer's
-            state._clock = clock  # exporters flatten more than once, and know leaves by their identity
-    leaves = zip(_LEAVES, (state._carry, clock.counts, clock.span, clock.elapsed, state._slope), strict=True)
-    present = {name: leaf for name, leaf in leaves if leaf is not None}
-    return list(present.values()), (state._method, clock.kind, tuple(present))
-
-
-def _is_shared(counts: Any) -> bool:
-    """Any other leaf stays as it is: a library may have indexed it, or put what it likes in its place."""
-    return isinstance(counts, Tensor) and counts.shape == (1,)
-
-
-def _flatten_with_keys(state: LegSState) -> tuple[list[Any], Any]:
-    leaves, (method, kind, present) = _flatten(state)
-    return list(zip(map(pytree.GetAttrKey, present), leaves, strict=True)), (method, kind, present)
+def _leaves(state: LegSState) -> tuple[dict[str, Any], Any]:
+    named = {"_carry": state._carry, **state._clock_leaves()}
+    named |= {} if state._slope is None else {"_slope": state._slope}
+    return named, (state._method, state._clock.kind, tuple(named))
 
 
 def _unflatten(leaves: Any, context: Any) -> LegSState:
@@ -204,14 +175,4 @@ def _context_from_text(text: str) -> Any:
     return method, kind, tuple(present)
 
 
-torch.serialization.add_safe_globals([LegSState])
-if pytree is not None:
-    pytree.register_pytree_node(
-        LegSState,
-        _flatten,
-        _unflatten,
-        serialized_type_name="hippo_torch.LegSState",
-        to_dumpable_context=json.dumps,
-        from_dumpable_context=_context_from_text,
-        flatten_with_keys_fn=_flatten_with_keys,
-    )
+register(LegSState, _leaves, _unflatten, _context_from_text)

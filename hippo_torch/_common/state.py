@@ -1,5 +1,6 @@
 """What the state classes share."""
 
+import json
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from hippo_torch._common.checks import Rows
 from hippo_torch._common.guard import FLOATS, fits
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.notices import warn
-from hippo_torch._runtime.torch_private import reentrant_checkpoint
+from hippo_torch._runtime.torch_private import pytree, reentrant_checkpoint
 
 Self = TypeVar("Self", bound="State")
 Change = Callable[[Tensor], Tensor]
@@ -105,6 +106,39 @@ class State:
                 f"this {type(self).__name__} was saved in format {saved.get('version')!r}, but this hippo_torch reads "
                 f"formats up to {latest}; upgrade hippo-torch"
             )
+
+
+def register(
+    kind: type,
+    leaves: Callable[[Any], tuple[dict[str, Any], Any]],
+    unflatten: Callable[[Any, Any], Any],
+    context_from_text: Callable[[str], Any] = json.loads,
+) -> None:
+    """Let the default `torch.load` read the state class `kind`, and let exporters see into it.
+
+    `leaves` gives its tensors, each under the name of an attribute and with a leading batch axis, and a context in
+    which nothing changes as the stream goes on. So one exported step serves every position.
+    """
+
+    def flatten(state: Any) -> tuple[list[Any], Any]:
+        named, context = leaves(state)
+        return list(named.values()), context
+
+    def flatten_with_keys(state: Any) -> tuple[list[Any], Any]:
+        named, context = leaves(state)
+        return [(pytree.GetAttrKey(name), leaf) for name, leaf in named.items()], context
+
+    torch.serialization.add_safe_globals([kind])
+    if pytree is not None:
+        pytree.register_pytree_node(
+            kind,
+            flatten,
+            unflatten,
+            serialized_type_name=f"hippo_torch.{kind.__name__}",
+            to_dumpable_context=json.dumps,
+            from_dumpable_context=context_from_text,
+            flatten_with_keys_fn=flatten_with_keys,
+        )
 
 
 def entry(tensors: Any, name: str, shape: Sequence[Any] | None, dtypes: Sequence[torch.dtype] = FLOATS) -> Tensor:

@@ -1,23 +1,22 @@
 """All that resuming a stream of a `LegSMixer` needs."""
 
-import json
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.state import Change, State
+from hippo_torch._common.state import Change, State, register
 from hippo_torch._mixer.call import Carry, history_dtype
-from hippo_torch._runtime.torch_private import pytree
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import entries
 from hippo_torch._time.clock import Clock
+from hippo_torch._time.clocked_state import ClockedState, saved_span
 
 FORMAT_VERSION = 1
 
 
-class LegSMixerState(State):
+class LegSMixerState(ClockedState):
     """Where a batch of streams stands in a `LegSMixer`. The layer returns one; pass it back in to go on.
 
     A state is never changed in place. It can be saved with `torch.save` and, once `hippo_torch` is
@@ -25,7 +24,7 @@ class LegSMixerState(State):
     """
 
     # Saved files name this class by its module, so it must stay importable from here.
-    __slots__ = ("_clock", "_history", "_recent")
+    __slots__ = ("_history", "_recent")
 
     def __init__(self, carry: Carry, clock: Clock) -> None:
         State.__init__(self, carry.coefficients)
@@ -75,10 +74,6 @@ class LegSMixerState(State):
         traits = ", ".join(f"{name}={value}" for name, value in self._traits().items())
         return f"LegSMixerState(batch={self._carry.shape[0]}, {traits})"
 
-    # Exported programs look a tree's leaves up by name.
-    _count = property(lambda self: self._clock.counts)
-    _span = property(lambda self: self._clock.span)
-
     def __getstate__(self) -> dict[str, Any]:
         # What is in float64 is saved as lists, since `map_location` may name a device that cannot hold it.
         clock = self._clock.in_rows().spread(self._carry.shape[:1])
@@ -96,36 +91,17 @@ class LegSMixerState(State):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._check_format(saved, FORMAT_VERSION)
         State.__init__(self, saved["coefficients"])
-        batch, device, span = len(self._carry), self._carry.device, saved["span"]
+        batch, device = len(self._carry), self._carry.device
         self._recent = saved["recent"]
-        self._history = self._carry.new_tensor(saved["history"], dtype=history_dtype(device)).view(
-            batch, saved["heads"]
-        )
-        if span is not None:
-            dtype = torch.float64 if span and isinstance(span[0], float) else torch.int64
-            span = torch.tensor(span, dtype=dtype, device="cpu").view(batch, 2)
+        history = self._carry.new_tensor(saved["history"], dtype=history_dtype(device))
+        self._history, span = history.view(batch, saved["heads"]), saved_span(saved["span"], (batch,))
         clock = Clock(None, torch.tensor(saved["count"], dtype=torch.float64, device="cpu"), span, None, saved["kind"])
         self._clock = clocks.suspended(clock.simplified(), (batch,), device)
 
 
-# As a tree, a state has a leading batch axis on every leaf, and nothing in its context that changes as
-# the stream goes on. So one exported step serves every position.
-_LEAVES = ("_recent", "_carry", "_history", "_count", "_span")
-
-
-def _flatten(state: LegSMixerState) -> tuple[list[Any], str]:
-    clock = state._clock
-    shared = clock.counts is None or (isinstance(clock.counts, Tensor) and clock.counts.shape == (1,))
-    if shared and isinstance(state._carry, Tensor):
-        clock = clock.spread(state._carry.shape[:1])
-        if type(clock.counts) is Tensor:  # not a tracer's
-            state._clock = clock  # exporters flatten more than once, and know leaves by their identity
-    return [*state._tensors(), clock.counts, *([clock.span] if clock.kind else [])], clock.kind
-
-
-def _flatten_with_keys(state: LegSMixerState) -> tuple[list[Any], str]:
-    leaves, kind = _flatten(state)
-    return list(zip(map(pytree.GetAttrKey, _LEAVES), leaves, strict=False)), kind
+def _leaves(state: LegSMixerState) -> tuple[dict[str, Any], str]:
+    own = {"_recent": state._recent, "_carry": state._carry, "_history": state._history}
+    return own | state._clock_leaves(), state._clock.kind
 
 
 def _unflatten(leaves: Any, kind: str) -> LegSMixerState:
@@ -134,14 +110,4 @@ def _unflatten(leaves: Any, kind: str) -> LegSMixerState:
     return LegSMixerState(Carry(recent, coefficients, history), clock.simplified())
 
 
-torch.serialization.add_safe_globals([LegSMixerState])
-if pytree is not None:
-    pytree.register_pytree_node(
-        LegSMixerState,
-        _flatten,
-        _unflatten,
-        serialized_type_name="hippo_torch.LegSMixerState",
-        to_dumpable_context=json.dumps,
-        from_dumpable_context=json.loads,
-        flatten_with_keys_fn=_flatten_with_keys,
-    )
+register(LegSMixerState, _leaves, _unflatten)

@@ -1,14 +1,12 @@
 """All that resuming a stream of `LegT`, `FouT` or `LagT` needs."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common.carry import converted
-from hippo_torch._common.state import Change, State
-from hippo_torch._runtime.torch_private import pytree
+from hippo_torch._common.state import Change, State, register
 from hippo_torch._time import channels
 
 FORMAT_VERSION = 2  # in which `pending` may have a flag for each channel
@@ -60,24 +58,8 @@ class WindowState(State):
         self._memory, self._pending = saved["memory"], saved["pending"]
 
 
-def _flatten(state: WindowState) -> tuple[list[Any], str]:
-    return [state._carry, state._pending], state._memory
+def _leaves(state: WindowState) -> tuple[dict[str, Any], str]:
+    return {"_carry": state._carry, "_pending": state._pending}, state._memory
 
 
-def _flatten_with_keys(state: WindowState) -> tuple[list[Any], str]:
-    return [(pytree.GetAttrKey("_carry"), state._carry), (pytree.GetAttrKey("_pending"), state._pending)], state._memory
-
-
-def _unflatten(tensors: Iterable[Any], memory: str) -> WindowState:
-    return WindowState(memory, *tensors)
-
-
-torch.serialization.add_safe_globals([WindowState])
-if pytree is not None:
-    pytree.register_pytree_node(
-        WindowState,
-        _flatten,
-        _unflatten,
-        serialized_type_name="hippo_torch.WindowState",
-        flatten_with_keys_fn=_flatten_with_keys,
-    )
+register(WindowState, _leaves, lambda tensors, memory: WindowState(memory, *tensors))
