@@ -22,7 +22,7 @@ from hippo_torch._legs import compute
 from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime import buffers
-from hippo_torch._time import padding as holes
+from hippo_torch._time import padding
 
 _CHUNK_ON_CPU = 1 << 22  # coefficients at a time
 _CHUNK_ON_DEVICE = 1 << 26  # there, launches cost more than memory traffic
@@ -56,11 +56,11 @@ class _Call(NamedTuple):
 
     def written(self) -> Tensor:
         samples = linear(self.x, self.weights.write, self.weights.write_bias)
-        return holes.fill(samples, self.carry, self.source).to(working_dtype(samples.dtype))
+        return padding.fill(samples, self.carry, self.source).to(working_dtype(samples.dtype))
 
     def unfilled(self, grad_written: Tensor, grad_carry: Tensor) -> Tensor:
         """The gradient of what `write` gave. The carry's share is added to `grad_carry`."""
-        return holes.fill_adjoint(grad_written, grad_carry, self.source).contiguous()
+        return padding.fill_adjoint(grad_written, grad_carry, self.source).contiguous()
 
     def chunks(self) -> tuple[list[slice], list[slice]]:
         """Groups of rows, and stretches of time."""

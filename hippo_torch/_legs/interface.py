@@ -47,7 +47,7 @@ class Plan(NamedTuple):
 
     With only `seen`, the samples are evenly spaced and follow that many earlier ones. With only
     `irregular`, which is (1 or batch, length), that is the growth at each sample. With both, the
-    real samples are evenly spaced, and zeros in `irregular` mark holes, which repeat the sample
+    real samples are evenly spaced, and zeros in `irregular` mark padding, which repeats the sample
     before them. Unless `carried`, the first carry is zero and nobody wants its gradient.
     """
 

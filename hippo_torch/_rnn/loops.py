@@ -37,7 +37,7 @@ class _ByTorch:
     def __init__(self, loop: Loop, stepper: Stepper, backwards: bool) -> None:
         self.stepper, self.clocks = stepper, stepper.clocks(loop.plan)
         self.write, self.read = ((weight if backwards else weight.T).contiguous() for weight in (loop.write, loop.read))
-        self.holes, self.resets = (_by_step(flags, loop.write.device) for flags in (loop.padding(), loop.resets()))
+        self.padded, self.resets = (_by_step(flags, loop.write.device) for flags in (loop.padding(), loop.resets()))
 
     def forward(self, stretch: Stretch, written: Tensor, carry: Tensor) -> bool:
         hidden, previous, finite = stretch.hiddens[0], Carry.of(carry).last, True
@@ -46,8 +46,8 @@ class _ByTorch:
             if k in self.resets:
                 hidden = hidden.masked_fill(self.resets[k], 0)
             f.addmm_(hidden, self.write)
-            if k in self.holes:
-                torch.where(self.holes[k], previous, f, out=f)
+            if k in self.padded:
+                torch.where(self.padded[k], previous, f, out=f)
             finite &= self.stepper.forward(self.clocks[k], f, carry, c, carry)
             both.addmm_(c, self.read)
             hidden = torch.lerp(hidden, a.tanh_(), g.sigmoid_(), out=after)
@@ -71,9 +71,9 @@ class _ByTorch:
             factors *= spread
             torch.mm(grad_both, self.read, out=grad_c)
             self.stepper.adjoint(self.clocks[k], grad_f, grad.carry, grad_c, grad.carry)
-            if k in self.holes:
-                owed += grad_f.where(self.holes[k], 0)
-                grad_f.masked_fill_(self.holes[k], 0)
+            if k in self.padded:
+                owed += grad_f.where(self.padded[k], 0)
+                grad_f.masked_fill_(self.padded[k], 0)
             grad_h.mul_(kept).addmm_(grad_f, self.write)
             if k in self.resets:
                 grad_h.masked_fill_(self.resets[k], 0)

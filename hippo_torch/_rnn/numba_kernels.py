@@ -1,6 +1,6 @@
 """The steps of a `LegSCell`, and their adjoint, for the rows ``first <= row < stop`` of a batch.
 
-    f     += h W_h              (a hole repeats the last f, and a reset has emptied h)
+    f     += h W_h              (padding repeats the last f, and a reset has emptied h)
     c      = LegS.step(f)
     a, g  += c W_c
     h     += sigmoid(g) (tanh(a) - h)
@@ -32,7 +32,7 @@ def forward(
     written: Any,
     carry: Any,
     growth: Any,
-    holes: Any,
+    padded: Any,
     from_hidden: Any,
     from_memory: Any,
     sums: Any,
@@ -49,7 +49,7 @@ def forward(
         _product(sums, hiddens[k], from_hidden, channels, first, stop)
         for row in range(first, stop):
             for channel in range(channels):
-                if holes[k, row]:
+                if padded[k, row]:
                     written[k, row, channel] = carry[row, channel, -1]
                 elif not _resets(growth, k, row):
                     written[k, row, channel] += sums[(row - first) * channels + channel]
@@ -81,7 +81,7 @@ def adjoint(
     grad_written: Any,
     grad_carry: Any,
     growth: Any,
-    holes: Any,
+    padded: Any,
     to_hidden: Any,
     to_memory: Any,
     sums: Any,
@@ -111,9 +111,9 @@ def adjoint(
         for row in range(first, stop):
             owed = pointer(grad_written[k, row], 0)
             for channel in range(channels):
-                if holes[k, row]:
+                if padded[k, row]:
                     grad_carry[row, channel, -1] += owed[channel]
-                owed[channel] = zero if holes[k, row] else significant(owed[channel])
+                owed[channel] = zero if padded[k, row] else significant(owed[channel])
 
         _product(sums, grad_written[k], to_hidden, size, first, stop)
         for row in range(first, stop):

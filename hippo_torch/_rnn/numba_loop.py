@@ -32,9 +32,9 @@ class Cell:
 
     def __init__(self, loop: Loop, backwards: bool) -> None:
         self.loop, self.growth = loop, np.ascontiguousarray(loop.plan.growth().T)
-        self.holes = np.zeros((loop.plan.length, loop.batch), bool)
+        self.padded = np.zeros((loop.plan.length, loop.batch), bool)
         if loop.real is not None:
-            self.holes[:] = ~array(loop.real).T
+            self.padded[:] = ~array(loop.real).T
         self.panels = [_in_panels(weight if backwards else weight.T) for weight in (loop.write, loop.read)]
         step = self._step(loop.batch)
         signature = (_ADJOINT if backwards else _FORWARD).format(step.real, step.work_type, step.constant_types)
@@ -52,7 +52,7 @@ class Cell:
         return stepper.setup(plan.scheme.name, plan.order, rows, len(write), write.dtype)
 
     def _run(self, steps: range, tensors: Sequence[Tensor]) -> list[bool]:
-        clock = self.growth[steps.start : steps.stop], self.holes[steps.start : steps.stop]
+        clock = self.growth[steps.start : steps.stop], self.padded[steps.start : steps.stop]
         arrays, batch, read, results = [array(tensor) for tensor in tensors], self.loop.batch, self.loop.read, []
 
         def job(first: int, stop: int) -> None:

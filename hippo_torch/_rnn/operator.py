@@ -6,7 +6,7 @@
     h    = (1 - sigmoid(g)) h + sigmoid(g) tanh(a)
 
 Only what depends on the step before runs step by step. The rest, weight gradients included, runs for
-a stretch of steps at once, while they are in cache. A hole has ``g = -inf``.
+a stretch of steps at once, while they are in cache. Padding has ``g = -inf``.
 
 Layout. `x` and the output are (batch, length, features), or `time_first`. The *record* for backward
 always has time first: every hidden state from the first, ``[tanh(a), sigmoid(g)]``, and ``c``.
@@ -160,7 +160,7 @@ def _compute(*arguments: Any) -> tuple[Tensor, ...]:
     x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
     write_x = call.from_samples(weights.write, weights.write_bias)
     read_x = call.from_samples(weights.read, weights.read_bias)
-    cell, holes = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.padding(), x.device)
+    cell, padded = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.padding(), x.device)
     output = buffers.empty((*arguments[0].shape[:2], size), x)
     record = [buffers.empty(shape, x) for shape in _record_shapes(call, len(x if call.keep else stretches[0]))]
     hidden, carry = call.hidden, call.carry.clone(memory_format=torch.contiguous_format)
@@ -170,8 +170,8 @@ def _compute(*arguments: Any) -> tuple[Tensor, ...]:
         stretch.hiddens[0], samples = hidden, call.samples(part)
         written = (samples @ write_x).unflatten(0, (len(steps), -1))
         torch.mm(samples, read_x, out=stretch.gates.flatten(0, 1))
-        if holes is not None:
-            stretch.gates[..., size:].masked_fill_(holes[part], -torch.inf)
+        if padded is not None:
+            stretch.gates[..., size:].masked_fill_(padded[part], -torch.inf)
         first = carry.clone()
         if not cell.forward(stretch, written, carry):
             states = stretch.memories.view(*written.shape, -1).transpose(0, 1)

@@ -16,7 +16,7 @@ from hippo_torch._common.schemes import RESET, START
 PENDING = -1  # the count of a row that was reset, and has had no real sample since
 NOT_A_TIME = np.iinfo(np.int64).min
 
-# The rows of `findings`. Each gets the row and the step where that was first seen.
+# The rows of `faults`. Each gets the row and the step where that was first seen.
 NOT_FINITE, DECREASING, LONG_STEP, COARSE = range(4)
 
 LONG = 8.0  # how many times as long as another step a long one is
@@ -33,12 +33,12 @@ def advance(
     growth: Any,
     source: Any,
     first_step: Any,
-    findings: Any,
+    faults: Any,
     dated: bool,
     epsilon: float,
     long_growth: float,
 ) -> None:
-    """Move `count`, `span` and `elapsed` on, and fill `growth`, `source`, `first_step` and `findings`.
+    """Move `count`, `span` and `elapsed` on, and fill `growth`, `source`, `first_step` and `faults`.
 
     A step is long if its growth exceeds `long_growth`, and it is also long beside the mean step before
     it; or that mean is long beside the stream's `opening` step, if this call holds that one.
@@ -49,16 +49,16 @@ def advance(
         difference = np.float64(later - earlier)  # exact for integers, but it can wrap around
         return difference + 2.0**64 if difference < 0 else difference
 
-    def note(finding: int, row: int, step: int) -> None:
-        if findings[finding, 0] < 0:
-            findings[finding, 0], findings[finding, 1] = row, step
+    def note(fault: int, row: int, step: int) -> None:
+        if faults[fault, 0] < 0:
+            faults[fault, 0], faults[fault, 1] = row, step
 
     def check_precision(seen: int, origin: Any, latest: Any, row: int, place: int) -> None:
         resolution = epsilon * max(abs(np.float64(origin)), abs(np.float64(latest)))
         if place > 0 and resolution * (seen - 1) > between(origin, latest) and (seen > 2 or resolution >= 1):
             note(COARSE, row, place - 1)
 
-    timed, holes, resets, paced = times.shape[1] > 0, real.shape[1] > 0, reset.shape[1] > 0, rates.shape[1] > 0
+    timed, padded, resets, paced = times.shape[1] > 0, real.shape[1] > 0, reset.shape[1] > 0, rates.shape[1] > 0
     for row in range(len(growth)):
         seen, origin, latest, history = int(count[row]), span[row, 0], span[row, 1], elapsed[row]
         place, restarted, opening = 0, False, np.inf
@@ -66,11 +66,11 @@ def advance(
             if resets and reset[row, k]:
                 check_precision(seen, origin, latest, row, place)
                 seen = PENDING
-            if holes and not real[row, k]:
+            if padded and not real[row, k]:
                 growth[row, k], source[row, k] = 0.0, place
                 continue
             place, duration = k + 1, 1.0
-            if holes:
+            if padded:
                 source[row, k] = place
             if timed:
                 now = times[row, k]
@@ -128,12 +128,12 @@ def adjoint(
     `latest` and `elapsed` are as before the call. A step that follows no history has no derivative.
     `gaps`, which holds ones, and `histories` are room for one row.
     """
-    timed, holes, paced = times.shape[1] > 0, source.shape[1] > 0, rates.shape[1] > 0
+    timed, padded, paced = times.shape[1] > 0, source.shape[1] > 0, rates.shape[1] > 0
     length = growth.shape[1]
     for row in range(len(growth)):
         before, history, first_reset = latest[row], elapsed[row], length
         for k in range(length):
-            if holes and source[row, k] != k + 1:
+            if padded and source[row, k] != k + 1:
                 continue
             if timed:
                 gaps[k], before = times[row, k] - before, times[row, k]
@@ -144,7 +144,7 @@ def adjoint(
 
         to_origin, to_latest, to_history = grad_span[row, 0], grad_span[row, 1], grad_elapsed[row]
         for k in range(length - 1, -1, -1):
-            if holes and source[row, k] != k + 1:
+            if padded and source[row, k] != k + 1:
                 continue
             if growth[row, k] < 0:
                 if timed:

@@ -10,9 +10,8 @@ from hippo_torch._common.simd import LANES
 from hippo_torch._runtime import buffers, threads
 from hippo_torch._runtime.transfer import array
 from hippo_torch._windows import banded_kernels
-from hippo_torch._windows import system as invariant
 from hippo_torch._windows.chunk_starts import Flags
-from hippo_torch._windows.system import System
+from hippo_torch._windows.system import System, bands
 from hippo_torch._windows.tables import Tables
 
 _NO_FLAGS = np.zeros((0, 0), np.bool_)
@@ -20,8 +19,8 @@ _NO_FLAGS = np.zeros((0, 0), np.bool_)
 
 def build(system: System, dtype: torch.dtype) -> "Banded | None":
     """The compiled filler, or None if `system` has no step in O(order)."""
-    bands = invariant.bands(system)
-    return None if bands is None else Banded(bands, dtype)
+    found = bands(system)
+    return None if found is None else Banded(found, dtype)
 
 
 class Banded:
@@ -29,9 +28,9 @@ class Banded:
 
     LEVEL = 6  # longer chunks would spare products in `chunk_starts`, but let rounding gather for longer
 
-    def __init__(self, bands: Array, dtype: torch.dtype) -> None:
+    def __init__(self, rows: Array, dtype: torch.dtype) -> None:
         real = f"f{dtype.itemsize}"
-        self.bands = np.ascontiguousarray(bands.T, real)
+        self.bands = np.ascontiguousarray(rows.T, real)
         arrays = f"{real}[:,:], {real}[:,:,::1], b1[:,:], b1[:,:], {real}[:,:,:,:], {real}[:,::1], {real}[::1]"
         self.kernel = jit.compiled(banded_kernels.run, f"void({arrays}, i8[:,::1], i8, i8, i8, b1)")
 

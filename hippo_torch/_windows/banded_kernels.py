@@ -8,7 +8,7 @@
 Layout. The sweeps are serial, so each vector lane holds its own *run*: one chunk of one sequence.
 Runs are numbered by group of sequences, then chunk, then sequence, so that each thread keeps to its
 own stretch of the output. ``c`` and ``y`` are planes of (coefficient, lane), and ``c`` has a row of
-zeros on either side. A hole, and a step past a run's end, has its ``d`` times zero.
+zeros on either side. At padding, and past a run's end, a step has its ``d`` times zero.
 """
 
 from typing import Any
@@ -128,7 +128,7 @@ def run(
 ) -> None:
     """Runs `first` to `stop`, of `size` samples: from `x` and `starts` to `states`, or their gradients `backwards`.
 
-    `real` and `restart` are empty if there are no holes, or no restarts. `work` must hold zeros.
+    `real` and `restart` are empty if there is no padding, or no restarts. `work` must hold zeros.
     """
     (sequences, length), channels, order = x.shape, states.shape[2], len(bands)
     c, y = pointer(work, LANES), pointer(work, (order + 2) * LANES)

@@ -15,9 +15,8 @@ from hippo_torch._time import channels, padding
 from hippo_torch._time.clock import Timing
 from hippo_torch._windows import operator as ops
 from hippo_torch._windows import stepping
-from hippo_torch._windows import system as invariant
 from hippo_torch._windows.chunk_starts import Flags
-from hippo_torch._windows.system import METHODS, System
+from hippo_torch._windows.system import METHODS, System, stable
 
 Results = tuple[Tensor, Tensor, Tensor | None]
 
@@ -55,7 +54,7 @@ def check_method(system: System) -> None:
         return
     # Growth that comes from a scaling of the coefficients, or from a shift, is not the method's.
     measure = "legt" if system.measure == "lmu" else system.measure
-    if not invariant.stable(system._replace(measure=measure, shift=min(system.shift, 0.0))):
+    if not stable(system._replace(measure=measure, shift=min(system.shift, 0.0))):
         raise ValueError(
             f"forward_euler is unstable at order {system.order} with {1 / system.step:g} samples to a window or "
             "timescale; use 'bilinear', a lower order or more samples"

@@ -1,7 +1,7 @@
 """The state at the end of a run of samples, or before each of its chunks, without the states between.
 
-`x` is (sequences, length) and zero at holes. Each function is linear, and is followed by its transpose.
-Whatever a restart or a hole cuts off is dropped by selection: a product with zero would let NaN through.
+`x` is (sequences, length) and zero at padding. Each function is linear, and is followed by its transpose.
+Whatever a restart or padding cuts off is dropped by selection: a product with zero would let NaN through.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from hippo_torch._windows.tables import PIECE_LEVEL, Tables
 
 
 class Flags(NamedTuple):
-    """Booleans shaped like `x`. None stands for no holes, or no restarts. Only a real sample restarts."""
+    """Booleans shaped like `x`. None stands for no padding, or no restarts. Only a real sample restarts."""
 
     real: Tensor | None
     restart: Tensor | None
@@ -33,7 +33,7 @@ def last(
     if flags.restart is not None:
         x = x.where(_since_restart(flags.restart), 0)
     if flags.real is not None:
-        x = torch.empty_like(x).scatter_(1, _holes_first(flags.real), x)
+        x = torch.empty_like(x).scatter_(1, _padding_first(flags.real), x)
     added = _weigh(tables, x)
     if high is None or low is None:
         return None, added
@@ -54,7 +54,7 @@ def last_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags) -> Ten
     """The gradient of `x`."""
     grad_x = _weigh_adjoint(tables, grad, length)
     if flags.real is not None:
-        grad_x = grad_x.gather(1, _holes_first(flags.real))
+        grad_x = grad_x.gather(1, _padding_first(flags.real))
     return grad_x if flags.restart is None else grad_x.where(_since_restart(flags.restart), 0)
 
 
@@ -99,7 +99,7 @@ def starts_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags, leve
 
 
 class _Closed(NamedTuple):
-    """The samples with their holes closed up. A chunk of the original begins part of the way into one of these."""
+    """The samples with their padding cut out. A chunk of the original begins part of the way into one of these."""
 
     places: Tensor  # (sequences, length): where each sample goes
     restart: Tensor | None  # (chunks, sequences, size), once they have gone there
@@ -186,7 +186,7 @@ def _since_restart(restart: Tensor) -> Tensor:
     return count == count[..., -1:]
 
 
-def _holes_first(real: Tensor) -> Tensor:
+def _padding_first(real: Tensor) -> Tensor:
     """The place of each sample once the real ones are moved, in order, to the end."""
     length, count = real.shape[1], real.cumsum(1)
     return (count + (length - 1 - count[:, -1:])).where(real, torch.arange(length, device=real.device) - count)

@@ -32,14 +32,14 @@ def stock_step(system: System, x: Tensor, carry: Tensor | None, flags: Flags) ->
 
 def quick_step(system: System, x: Any, carry: Tensor, pending: Tensor, reset: Any) -> tuple[Tensor, Tensor] | None:
     """The coefficients and the carry after `x` (batch, *channels), by a kernel; None if the general call must serve."""
-    if is_traced() or not (_is_ordinary(x) and _is_ordinary(carry) and _is_ordinary(pending)):
+    if is_traced() or not (_on_cpu(x) and _on_cpu(carry) and _on_cpu(pending)):
         return None
     if not (x.dtype is carry.dtype is working_dtype(x.dtype)) or carry.shape != (*x.shape, 2 * system.order):
         return None
     if np.count_nonzero(pending.numpy()) or not x.numel() or not kernels.numba_works():
         return None
     if reset is not None:
-        if not (_is_ordinary(reset) and reset.dtype is torch.bool and reset.shape == x.shape[:1]):
+        if not (_on_cpu(reset) and reset.dtype is torch.bool and reset.shape == x.shape[:1]):
             return None
         carry = carry.masked_fill(reset.view(-1, *[1] * x.ndim) if x.ndim else reset, 0) if reset.any() else carry
     try:
@@ -49,7 +49,7 @@ def quick_step(system: System, x: Any, carry: Tensor, pending: Tensor, reset: An
         return None
 
 
-def _is_ordinary(tensor: Any) -> bool:
+def _on_cpu(tensor: Any) -> bool:
     return is_plain_tensor(tensor) and tensor.is_cpu
 
 

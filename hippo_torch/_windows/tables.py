@@ -9,8 +9,7 @@ from torch import Tensor
 from hippo_torch._common.products import product
 from hippo_torch._common.schemes import Array
 from hippo_torch._runtime import cache
-from hippo_torch._windows import system as invariant
-from hippo_torch._windows.system import System
+from hippo_torch._windows.system import System, discretize, powers
 
 PIECE_LEVEL = 10  # one product sums up to 2^10 samples
 
@@ -57,11 +56,11 @@ def _build(system: System, levels: int, like: Tensor) -> tuple[Tensor, ...]:
         kept = np.ascontiguousarray(np.where(np.abs(table) < negligible, 0, table))
         return torch.from_numpy(kept).to(like.dtype).to(like.device)
 
-    change, drive = invariant.discretize(system)
-    weights, powers = drive[None], []
-    for level, matrix in zip(range(levels), invariant.powers(system, change), strict=False):
-        powers.append(placed(matrix.T))
+    change, drive = discretize(system)
+    weights, matrices = drive[None], []
+    for level, matrix in zip(range(levels), powers(system, change), strict=False):
+        matrices.append(placed(matrix.T))
         if level < PIECE_LEVEL:
             older = weights @ matrix.T
             weights = np.vstack([older + weights if system.near(level) else older, weights])
-    return placed(weights), *powers
+    return placed(weights), *matrices

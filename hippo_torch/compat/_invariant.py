@@ -10,7 +10,7 @@ from hippo_torch._common import checks
 from hippo_torch._common.schemes import Array
 from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._time.clock import EVEN
-from hippo_torch._windows import call as invariant
+from hippo_torch._windows import call as windows
 from hippo_torch._windows.system import System, discretize
 from hippo_torch.compat import _matrices
 from hippo_torch.compat._stand_in import StandIn, time_first
@@ -34,14 +34,14 @@ class _Invariant(StandIn):
         super().__init__()
         if discretization not in _DISCRETIZATIONS:
             raise ValueError(f"discretization must be one of {', '.join(_DISCRETIZATIONS)}, but got {discretization!r}")
-        self.N, self.dt = invariant.check_order(measure, N), invariant.duration("dt", dt)
+        self.N, self.dt = windows.check_order(measure, N), windows.duration("dt", dt)
         self._discretization = discretization
         self._fields = measure, self.N, self.dt, _DISCRETIZATIONS[discretization], shift
-        invariant.check_method(System(*self._fields))
+        windows.check_method(System(*self._fields))
 
     def _run(self, inputs: Tensor) -> Tensor:
         layout = checks.layout(inputs, False)
-        return invariant.run(System(*self._fields), inputs, layout, True, None, None, EVEN)[0]
+        return windows.run(System(*self._fields), inputs, layout, True, None, None, EVEN)[0]
 
     def _matrix(self, name: str) -> Array:
         change, drive = discretize(System(*self._fields))
@@ -107,9 +107,9 @@ class HiPPO(_Invariant):
     ) -> None:
         if method not in _S4_MEASURES:
             raise ValueError(f"method must be one of {', '.join(_S4_MEASURES)}, but got {method!r}")
-        shift = invariant.number("c", c)
+        shift = windows.number("c", c)
         super().__init__(method, N, dt, discretization, shift)
-        self.method, self.T, self.c = method, invariant.duration("T", T), shift
+        self.method, self.T, self.c = method, windows.duration("T", T), shift
 
     @property
     def A(self) -> Array:

@@ -6,7 +6,7 @@ import torch
 from hippo_torch._common import legendre
 from hippo_torch._common.schemes import Array
 from hippo_torch._reconstruct import bases
-from hippo_torch._windows import call as invariant
+from hippo_torch._windows import call as windows
 from hippo_torch._windows.measures import MEASURES
 
 
@@ -18,8 +18,8 @@ def transition(measure: str, N: int, **measure_args: float) -> tuple[Array, Arra
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ValueError(f"measure must be one of {', '.join(MEASURES)}, but got {measure!r}")
-    found = MEASURES[measure](invariant.check_order(measure, N))
-    gain = invariant.number("beta", measure_args.get("beta", 1.0)) if measure == "lagt" else 1.0
+    found = MEASURES[measure](windows.check_order(measure, N))
+    gain = windows.number("beta", measure_args.get("beta", 1.0)) if measure == "lagt" else 1.0
     return found.A, gain * found.B[:, None]
 
 

@@ -7,8 +7,7 @@ from torch import Tensor
 from hippo_torch._common import checks, legendre
 from hippo_torch._common.schemes import Array
 from hippo_torch._reconstruct.call import reconstruct
-from hippo_torch._windows import system as invariant
-from hippo_torch._windows.system import System
+from hippo_torch._windows.system import System, discretize
 from hippo_torch.compat._matrices import legendre_values
 from hippo_torch.compat._stand_in import StandIn, close, time_first
 from hippo_torch.nn.memory import LegS
@@ -62,9 +61,7 @@ class _Scaled(StandIn):
     def _step(self, name: str, t: int) -> Array:
         """Their step `t` is one of the time-invariant system, of size ``1 / t`` or the exact ``log(1 + 1 / t)``."""
         method = self._memory.method.removeprefix("approx_")
-        change, drive = invariant.discretize(
-            System("legs", self.N, np.log1p(1 / t) if method == "zoh" else 1 / t, method)
-        )
+        change, drive = discretize(System("legs", self.N, np.log1p(1 / t) if method == "zoh" else 1 / t, method))
         return np.tril(change) + np.eye(self.N) if name == "A_stacked" else drive
 
 

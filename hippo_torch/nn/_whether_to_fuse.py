@@ -19,7 +19,7 @@ def fusable(x: Tensor, write: nn.Module, memory: nn.Module, read: nn.Module) -> 
     if not (untouched(write, nn.Linear) and untouched(read, nn.Linear) and untouched(memory, LegS)):
         return False
     tensors = [tensor for tensor in (x, *weights(write, read)) if tensor is not None]
-    if any(not _ordinary(tensor) or tensor.device != x.device for tensor in tensors):
+    if any(not is_ordinary(tensor) or tensor.device != x.device for tensor in tensors):
         return False
     dtypes = {tensor.dtype for tensor in tensors}
     mixable = autocasting(x.device) and dtypes <= {torch.float32, torch.float16, torch.bfloat16}
@@ -46,7 +46,7 @@ def settings(layer: LegS, dtype: torch.dtype) -> Settings:
     return checked
 
 
-def _ordinary(tensor: Tensor) -> bool:
+def is_ordinary(tensor: Tensor) -> bool:
     if not (torch.compiler.is_compiling() or type(tensor) in (Tensor, nn.Parameter)):  # a compiler has its stand-ins
         return False
     return tensor.layout == torch.strided and not hasattr(tensor, "__tensor_flatten__")

@@ -21,7 +21,7 @@ from hippo_torch._time import entries, stamps
 from hippo_torch._time.call import read_timing
 from hippo_torch._time.clock import Clock, Timing
 from hippo_torch.nn._layer import Layer
-from hippo_torch.nn._whether_to_fuse import _ordinary, untouched
+from hippo_torch.nn._whether_to_fuse import is_ordinary, untouched
 from hippo_torch.nn.mixer_state import LegSMixerState
 
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 4, 256
@@ -159,14 +159,14 @@ class LegSMixer(Layer):
         recent, c, history = carry.recent.to(working), carry.coefficients.to(working), carry.history
 
         conv, following = self.conv, None
-        if untouched(conv, nn.Conv1d) and conv.bias is not None and _ordinary(conv.weight):
+        if untouched(conv, nn.Conv1d) and conv.bias is not None and is_ordinary(conv.weight):
             weight, bias = conv.weight.squeeze(1).T.to(working), conv.bias.to(working)
         else:  # call it, and leave the kernels a convolution that changes nothing
             signals, controls, following = self._call_conv(signals, controls, recent, steps)
             recent, weight, bias = recent[:, :0], recent.new_ones(1, recent.shape[2]), recent.new_zeros(recent.shape[2])
         call = Call(signals, controls, weight, bias, self.skip.to(working), recent, c, history, *steps)
 
-        if transformed() or exporting.stock_only() or not (_ordinary(signals) and _ordinary(controls)):
+        if transformed() or exporting.stock_only() or not (is_ordinary(signals) and is_ordinary(controls)):
             y, _, after = plain.mix(call, self.horizons)
         elif following is None and torch.is_grad_enabled() and self._control_is_bare():
             y, after = operator.mix(call, self.horizons, self.backend, x, self.control.weight)
@@ -175,7 +175,7 @@ class LegSMixer(Layer):
         return y, after if following is None else after._replace(recent=following)
 
     def _control_is_bare(self) -> bool:
-        return untouched(self.control, nn.Linear) and self.control.bias is None and _ordinary(self.control.weight)
+        return untouched(self.control, nn.Linear) and self.control.bias is None and is_ordinary(self.control.weight)
 
     def _call_conv(self, signals: Tensor, controls: Tensor, recent: Tensor, steps: Steps) -> tuple[Tensor, ...]:
         """`signals` and `controls` after the submodule `conv`, and the next `recent`."""

@@ -15,7 +15,7 @@ from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._time import channels
 from hippo_torch._time.call import read_timing
 from hippo_torch._time.clock import Timing
-from hippo_torch._windows import call as invariant
+from hippo_torch._windows import call as windows
 from hippo_torch._windows import stepping
 from hippo_torch._windows.system import System
 from hippo_torch.nn._layer import Layer
@@ -31,10 +31,10 @@ class _Invariant(Layer):
 
     def __init__(self, order: int, samples: float, method: str, batch_first: bool, return_sequences: bool) -> None:
         super().__init__()
-        self._order = invariant.check_order(self._MEASURE, order)
-        self._samples = invariant.duration(self._UNIT, samples)
+        self._order = windows.check_order(self._MEASURE, order)
+        self._samples = windows.duration(self._UNIT, samples)
         self._method = method
-        invariant.check_method(self._system)
+        windows.check_method(self._system)
         self._identity = f"{self._NAME}({self.order}, {self._samples!r}, {method!r})"
         self.batch_first = batch_first
         self.return_sequences = return_sequences
@@ -136,10 +136,10 @@ class _Invariant(Layer):
         if value is not None:
             raise ValueError(f"{self._NAME} takes no {name}: its samples must be evenly spaced; resample, or use LegS")
 
-    def _run(self, x: Tensor, layout: Layout, state: Any, timing: Timing, all_states: bool) -> invariant.Results:
+    def _run(self, x: Tensor, layout: Layout, state: Any, timing: Timing, all_states: bool) -> windows.Results:
         carry, pending = self._opened(state, x, layout)
         apart = channels.masked_apart(timing) or (pending is not None and pending.ndim > 1)
-        run = invariant.run_by_channel if apart else invariant.run
+        run = windows.run_by_channel if apart else windows.run
         return run(self._system, x, layout, all_states, carry, pending, timing)
 
     def _opened(self, state: Any, x: Tensor, layout: Layout) -> tuple[Tensor | None, Tensor | None]:

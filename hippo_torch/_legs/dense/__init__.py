@@ -6,7 +6,7 @@ This module picks one of three engines, and cuts a call into parts whose tables 
 - `chunked`: all states on one clock, parallel in time;
 - `stepwise`: a product per step, for very short calls, a clock per sequence, and resets.
 
-Evenly spaced samples with holes are closed up first, so that they too can share one clock.
+The padding among evenly spaced samples is cut out first, so that they too can share one clock.
 """
 
 from typing import Protocol
@@ -141,7 +141,7 @@ def _closes_up(plan: Plan, dtype: torch.dtype, states: Tensor | None) -> bool:
 
 
 def _close_up(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tensor]:
-    """A plan without the holes, where each of its samples comes from, and how many precede each output."""
+    """A plan without the padding, where each of its samples comes from, and how many precede each output."""
     real = plan.growth() != 0
     ranks = np.cumsum(real, axis=1)
     length = max(1, int(ranks[:, -1].max()))

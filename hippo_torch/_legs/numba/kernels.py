@@ -42,12 +42,12 @@ from hippo_torch._legs.numba.replay_buffer import (
     ENTRIES,
     MARGIN,
     TRACKS,
-    Tape,
+    Buffer,
     collect_growth,
     collect_samples,
     lay_samples,
     lay_steps,
-    new_tape,
+    new_buffer,
 )
 from hippo_torch._legs.numba.tile import (
     PLANES,
@@ -83,16 +83,16 @@ def forward(
 ) -> None:
     first, stop, width, depth = job
     length, reach = x.shape[1], ENTRIES // width
-    tile, tape = _workspace(work, index, states, carry, width, depth)
+    tile, buffer = _workspace(work, index, states, carry, width, depth)
     for start in range(first, stop, width):
         members = smaller(width, stop - start)
         seat(tile, states, start, members)
         read_carry(tile, carry, True)
         for begin in range(0, length, reach):
             steps = smaller(reach, length - begin)
-            lay_steps(tape, tile, growth, rule, members, begin, steps)
-            lay_samples(tape, tile, x, carry, members, begin, steps)
-            _run(tile, tape, states, begin, steps, None)
+            lay_steps(buffer, tile, growth, rule, members, begin, steps)
+            lay_samples(buffer, tile, x, carry, members, begin, steps)
+            _run(tile, buffer, states, begin, steps, None)
         write_carry(tile, final, tile.high, tile.low)
         for m in range(members):
             final[tile.rows[m], tile.channels[m], -1] = x[tile.rows[m], -1, tile.channels[m]]
@@ -111,16 +111,16 @@ def adjoint(
 ) -> None:
     first, stop, width, depth = job
     length, reach = grad_x.shape[1], ENTRIES // width
-    tile, tape = _workspace(work, index, grad_states, grad_carry, width, depth)
+    tile, buffer = _workspace(work, index, grad_states, grad_carry, width, depth)
     for start in range(first, stop, width):
         members = smaller(width, stop - start)
         seat(tile, grad_states, start, members)
         _begin_adjoint(tile, grad_carry, grad_first, members)
         for begin in range((length - 1) // reach * reach, -1, -reach):
             steps = smaller(reach, length - begin)
-            lay_steps(tape, tile, growth, rule, members, begin, steps)
-            _run_back(tile, tape, grad_states, begin, steps, None)
-            collect_samples(tape, tile, grad_x, grad_first, members, begin, steps)
+            lay_steps(buffer, tile, growth, rule, members, begin, steps)
+            _run_back(tile, buffer, grad_states, begin, steps, None)
+            collect_samples(buffer, tile, grad_x, grad_first, members, begin, steps)
         write_carry(tile, grad_first, tile.high, tile.high)
 
 
@@ -142,7 +142,7 @@ def growth_adjoint(
     """`adjoint`, with each stretch first run forwards again, from a state kept on an earlier pass."""
     first, stop, width, depth = job
     length, reach = x.shape[1], ENTRIES // width
-    tile, tape = _workspace(work, index, grad_states, carry, width, depth)
+    tile, buffer = _workspace(work, index, grad_states, carry, width, depth)
     stretches, state = -(-length // reach), 2 * tile.size
     kept = aligned(replay)
     paused, changes = moved(kept, stretches * state), moved(kept, (stretches + 1) * state)
@@ -152,32 +152,32 @@ def growth_adjoint(
         read_carry(tile, carry, True)
         copy(kept, tile.high, state)
         for stretch in range(stretches - 1):
-            lay_steps(tape, tile, growth, rule, members, stretch * reach, reach)
-            lay_samples(tape, tile, x, carry, members, stretch * reach, reach)
-            _run(tile, tape, None, 0, reach, None)
+            lay_steps(buffer, tile, growth, rule, members, stretch * reach, reach)
+            lay_samples(buffer, tile, x, carry, members, stretch * reach, reach)
+            _run(tile, buffer, None, 0, reach, None)
             copy(moved(kept, (stretch + 1) * state), tile.high, state)
 
         _begin_adjoint(tile, grad_carry, grad_first, members)
         for stretch in range(stretches - 1, -1, -1):
             begin = stretch * reach
             steps = smaller(reach, length - begin)
-            lay_steps(tape, tile, growth, rule, members, begin, steps)
-            lay_samples(tape, tile, x, carry, members, begin, steps)
+            lay_steps(buffer, tile, growth, rule, members, begin, steps)
+            lay_samples(buffer, tile, x, carry, members, begin, steps)
             copy(paused, tile.high, state)
             copy(tile.high, moved(kept, stretch * state), state)
-            _run(tile, tape, None, 0, steps, changes)
+            _run(tile, buffer, None, 0, steps, changes)
             copy(tile.high, paused, state)
-            clear(tape.sigma, tape.size - LANES)
-            _run_back(tile, tape, grad_states, begin, steps, changes)
-            collect_samples(tape, tile, grad_x, grad_first, members, begin, steps)
-            collect_growth(tape, tile, growth, rule, grad_growth, members, begin, steps)
+            clear(buffer.sigma, buffer.size - LANES)
+            _run_back(tile, buffer, grad_states, begin, steps, changes)
+            collect_samples(buffer, tile, grad_x, grad_first, members, begin, steps)
+            collect_growth(buffer, tile, growth, rule, grad_growth, members, begin, steps)
         write_carry(tile, grad_first, tile.high, tile.high)
 
 
 @inlined
-def _workspace(work: Any, index: Any, states: Any, carry: Any, width: int, depth: int) -> tuple[Tile, Tape]:
+def _workspace(work: Any, index: Any, states: Any, carry: Any, width: int, depth: int) -> tuple[Tile, Buffer]:
     tile = new_tile(aligned(work), index, states, carry.shape[2] // 2, width, depth)
-    return tile, new_tape(moved(tile.square, SQUARE), width, states.shape[1])
+    return tile, new_buffer(moved(tile.square, SQUARE), width, states.shape[1])
 
 
 @inlined
@@ -188,24 +188,24 @@ def _begin_adjoint(tile: Tile, grad_carry: Any, grad_first: Any, members: int) -
 
 
 @helper
-def _run(tile: Tile, tape: Tape, states: Any, begin: int, steps: int, changes: Any) -> None:
-    """Take the tile along the tape. `states` and `changes`, a plane for each tick, are written unless None."""
+def _run(tile: Tile, buffer: Buffer, states: Any, begin: int, steps: int, changes: Any) -> None:
+    """Take the tile along the buffer. `states` and `changes`, a plane for each tick, are written unless None."""
     for tick in range(steps + tile.segments - 1):
         at = tick * tile.width
-        marked = negative_lanes(load(tape.marks, at))
+        marked = negative_lanes(load(buffer.opens, at))
         while marked:
             lane, marked = trailing_zeros(marked), marked & (marked - 1)
-            if tape.marks[at + lane] == RESET:
+            if buffer.opens[at + lane] == RESET:
                 empty_lane(tile, lane)
             if tile.lags[lane] == 0:
-                tile.low[lane] += tape.f[at + lane]
+                tile.low[lane] += buffer.f[at + lane]
 
-        b, s, sigma = load(tape.b, at), load(tape.s, at), load(tape.sigma, at)
+        b, s, sigma = load(buffer.b, at), load(buffer.s, at), load(buffer.sigma, at)
         for row in range(0, tile.size, LANES):
             _, change, sigma = _step(tile, row, b, s, sigma)
             if changes is not None:
                 store(changes, tick * tile.size + row, change)
-        store(tape.sigma, at, sigma)
+        store(buffer.sigma, at, sigma)
 
         if states is not None and states.shape[3]:
             write_states(tile, states, begin, tick, steps)
@@ -215,31 +215,31 @@ def _run(tile: Tile, tape: Tape, states: Any, begin: int, steps: int, changes: A
 
 
 @helper
-def _run_back(tile: Tile, tape: Tape, grad_states: Any, begin: int, steps: int, changes: Any) -> None:
+def _run_back(tile: Tile, buffer: Buffer, grad_states: Any, begin: int, steps: int, changes: Any) -> None:
     """The mirror image of `_run`."""
     for tick in range(steps + tile.segments - 2, -1, -1):
         at = tick * tile.width
         if grad_states.shape[3]:
             add_states(tile, grad_states, begin, tick, steps)
-        marked = negative_lanes(load(tape.marks, at))
+        marked = negative_lanes(load(buffer.opens, at))
         while marked:
             lane, marked = trailing_zeros(marked), marked & (marked - 1)
             if tile.lags[lane] == 0:
-                tape.opened[at + lane] = tile.high[lane] + tile.low[lane]
-            if tape.marks[at + lane] == RESET:
+                buffer.opened[at + lane] = tile.high[lane] + tile.low[lane]
+            if buffer.opens[at + lane] == RESET:
                 empty_lane(tile, lane)
 
-        b, s, sigma = load(tape.b, at), load(tape.s, at), load(tape.sigma, at)
+        b, s, sigma = load(buffer.b, at), load(buffer.s, at), load(buffer.sigma, at)
         along = across = zeros_like(sigma)
         for row in range(tile.size - LANES, -1, -LANES):
             c, change, sigma = _step(tile, row, b, s, sigma)
             if changes is not None:
                 earlier = load(changes, tick * tile.size + row)
                 along, across = along + c * earlier, across + change * earlier
-        store(tape.sigma, at, sigma)
+        store(buffer.sigma, at, sigma)
         if changes is not None:
-            store(tape.along, at, load(tape.along, at) + along)
-            store(tape.across, at, load(tape.across, at) + across)
+            store(buffer.along, at, load(buffer.along, at) + along)
+            store(buffer.across, at, load(buffer.across, at) + across)
 
         if tick % SETTLE == 0:
             settle(tile)

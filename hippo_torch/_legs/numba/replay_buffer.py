@@ -1,4 +1,4 @@
-"""A `Tape` holds what each step needs and leaves, for a stretch of time, as (step, sequence of the tile).
+"""A `Buffer` holds what each step needs and leaves, for a stretch of time, as (step, sequence of the tile).
 
 At each tick a window of `LANES` entries slides `width` further along it, and so hands every sigma on
 to the next segment. Steps with ``s = 0`` pad both ends, and change nothing.
@@ -16,13 +16,13 @@ ENTRIES = 2048  # laid out at a time
 TRACKS, MARGIN = 10, 3 * LANES  # each track is this much longer than its entries
 
 
-class Tape(NamedTuple):
+class Buffer(NamedTuple):
     size: int  # of a track
     b: Any
     s: Any
     p: Any
     q: Any
-    marks: Any  # `START` or `RESET` where a stream opens
+    opens: Any  # `START` or `RESET` where a stream opens
     sigma: Any
     f: Any
     opened: Any  # for the adjoint: the gradient of a stream's first sample
@@ -31,16 +31,16 @@ class Tape(NamedTuple):
 
 
 @helper
-def new_tape(work: Any, width: int, length: int) -> Tape:
+def new_buffer(work: Any, width: int, length: int) -> Buffer:
     size = -(-smaller(ENTRIES, length * width) // LANES) * LANES + MARGIN
     b = moved(work, LANES)  # the sample before the first step lies ahead of entry 0
-    return Tape(
+    return Buffer(
         size=size,
         b=b,
         s=moved(b, size),
         p=moved(b, 2 * size),
         q=moved(b, 3 * size),
-        marks=moved(b, 4 * size),
+        opens=moved(b, 4 * size),
         sigma=moved(b, 5 * size),
         f=moved(b, 6 * size),
         opened=moved(b, 7 * size),
@@ -68,9 +68,9 @@ def _entry(tile: Tile, step: int, member: int) -> int:
 
 
 @helper
-def lay_steps(tape: Tape, tile: Tile, growth: Any, rule: Any, members: int, begin: int, steps: int) -> None:
-    """Wipe the tape, and put the numbers of `steps` steps on it."""
-    clear(moved(tape.b, -LANES), TRACKS * tape.size)
+def lay_steps(buffer: Buffer, tile: Tile, growth: Any, rule: Any, members: int, begin: int, steps: int) -> None:
+    """Wipe the buffer, and put the numbers of `steps` steps on it."""
+    clear(moved(buffer.b, -LANES), TRACKS * buffer.size)
     numbers, shared = pointer(rule, 0), len(growth) == 1
     for m in range(1 if shared else members):
         clock = growth[0 if shared else tile.rows[m], begin : begin + steps]
@@ -78,44 +78,50 @@ def lay_steps(tape: Tape, tile: Tile, growth: Any, rule: Any, members: int, begi
             (b, s, p, q), mark, first = step_numbers(numbers, clock[n]), smaller(clock[n], 0.0), _entry(tile, n, m)
             if shared:
                 for at in range(first, first + members):
-                    tape.b[at], tape.s[at], tape.p[at], tape.q[at], tape.marks[at] = b, s, p, q, mark
+                    buffer.b[at], buffer.s[at], buffer.p[at], buffer.q[at], buffer.opens[at] = b, s, p, q, mark
             else:
-                tape.b[first], tape.s[first], tape.p[first], tape.q[first], tape.marks[first] = b, s, p, q, mark
+                buffer.b[first], buffer.s[first], buffer.p[first], buffer.q[first], buffer.opens[first] = (
+                    b,
+                    s,
+                    p,
+                    q,
+                    mark,
+                )
 
 
 @helper
-def lay_samples(tape: Tape, tile: Tile, x: Any, carry: Any, members: int, begin: int, steps: int) -> None:
-    """Put the samples on the tape, and start each sigma from them."""
+def lay_samples(buffer: Buffer, tile: Tile, x: Any, carry: Any, members: int, begin: int, steps: int) -> None:
+    """Put the samples on the buffer, and start each sigma from them."""
     for m in range(members):
         row, channel = tile.rows[m], tile.channels[m]
-        tape.f[_entry(tile, -1, m)] = x[row, begin - 1, channel] if begin else carry[row, channel, -1]
+        buffer.f[_entry(tile, -1, m)] = x[row, begin - 1, channel] if begin else carry[row, channel, -1]
         samples = x[row, begin : begin + steps, channel]
         for n in range(steps):
-            tape.f[_entry(tile, n, m)] = samples[n]
+            buffer.f[_entry(tile, n, m)] = samples[n]
     zero = x.dtype.type(0)
     for at in range(_entry(tile, 0, 0), _entry(tile, steps, 0)):
-        s, drive = tape.s[at], tape.p[at] * tape.f[at - tile.width] + tape.q[at] * tape.f[at]
-        tape.sigma[at] = -drive / s if s != 0 else zero  # a NaN before a reset must stay there
+        s, drive = buffer.s[at], buffer.p[at] * buffer.f[at - tile.width] + buffer.q[at] * buffer.f[at]
+        buffer.sigma[at] = -drive / s if s != 0 else zero  # a NaN before a reset must stay there
 
 
 @helper
-def collect_samples(tape: Tape, tile: Tile, grad_x: Any, first: Any, members: int, begin: int, steps: int) -> None:
-    """Take the samples' gradients off the tape. The last slot of `first` holds what is owed to the sample before."""
+def collect_samples(buffer: Buffer, tile: Tile, grad_x: Any, first: Any, members: int, begin: int, steps: int) -> None:
+    """Take the samples' gradients off the buffer. The last slot of `first` holds what is owed to the sample before."""
     for m in range(members):
         row, channel = tile.rows[m], tile.channels[m]
         owed, gradients = first[row, channel, -1], grad_x[row, begin : begin + steps, channel]
         for n in range(steps - 1, -1, -1):
             at = _entry(tile, n, m)
-            gradients[n] = owed + tape.q[at] * tape.sigma[at] + tape.opened[at]
-            owed = tape.p[at] * tape.sigma[at]
+            gradients[n] = owed + buffer.q[at] * buffer.sigma[at] + buffer.opened[at]
+            owed = buffer.p[at] * buffer.sigma[at]
         first[row, channel, -1] = owed
 
 
 @helper
 def collect_growth(
-    tape: Tape, tile: Tile, growth: Any, rule: Any, grad_growth: Any, members: int, begin: int, steps: int
+    buffer: Buffer, tile: Tile, growth: Any, rule: Any, grad_growth: Any, members: int, begin: int, steps: int
 ) -> None:
-    """Take the growth's gradient off the tape, by the formula in `kernels`."""
+    """Take the growth's gradient off the buffer, by the formula in `kernels`."""
     for m in range(members):
         row = tile.rows[m]
         clock = growth[0 if len(growth) == 1 else row, begin : begin + steps]
@@ -123,8 +129,8 @@ def collect_growth(
         for n in range(steps):
             at = _entry(tile, n, m)
             db, ds, dp, dq = _combined(pointer(rule, 0), 1.0, 1.0 / (1.0 + clock[n]) ** 2)
-            s, before, sample = tape.s[at], tape.f[at - tile.width], tape.f[at]
-            held = (tape.p[at] * before + tape.q[at] * sample) / s if s != 0 else 0.0
+            s, before, sample = buffer.s[at], buffer.f[at - tile.width], buffer.f[at]
+            held = (buffer.p[at] * before + buffer.q[at] * sample) / s if s != 0 else 0.0
             drive = dp * before + dq * sample - ds * held
-            gradient = db * s * tape.across[at] - ds * tape.along[at] + drive * tape.sigma[at]
+            gradient = db * s * buffer.across[at] - ds * buffer.along[at] + drive * buffer.sigma[at]
             gradients[n] = gradient if 0 <= clock[n] < np.inf else 0.0

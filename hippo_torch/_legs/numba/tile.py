@@ -50,7 +50,7 @@ class Tile(NamedTuple):
     channels: Any
     lags: Any  # its segment, which is how many steps it runs behind
     counts: Any  # how many of its coefficients are real
-    due: Any  # the same, but zero while it is off the tape
+    due: Any  # the same, but zero while it is off the buffer
     in_carry: Any  # where its coefficients are in a carry
     in_states: Any  # and in the states, at tick 0
 
