@@ -45,7 +45,7 @@ def recurrence(method: str, order: int, dtype: torch.dtype) -> None:
 def block(order: int, dtype: torch.dtype) -> None:
     """The normalization, and a selective block's clock with its adjoint."""
     c, pace = torch.empty(2, 16, 8, order, dtype=working_dtype(dtype)), torch.empty(2, 16, dtype=dtype)
-    block_kernels.normalize(c, 1e-6, None, c.new_empty(2, 16))
+    block_kernels.normalize(c, 1e-6, c.new_empty(2, 16))
     growth, history, *_ = block_kernels.tick(pace, None, None)
     block_kernels.tick_back(pace, growth, history, growth, None)
 

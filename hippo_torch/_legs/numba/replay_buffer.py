@@ -80,13 +80,8 @@ def lay_steps(buffer: Buffer, tile: Tile, growth: Any, rule: Any, members: int, 
                 for at in range(first, first + members):
                     buffer.b[at], buffer.s[at], buffer.p[at], buffer.q[at], buffer.opens[at] = b, s, p, q, mark
             else:
-                buffer.b[first], buffer.s[first], buffer.p[first], buffer.q[first], buffer.opens[first] = (
-                    b,
-                    s,
-                    p,
-                    q,
-                    mark,
-                )
+                buffer.b[first], buffer.s[first], buffer.p[first], buffer.q[first] = b, s, p, q
+                buffer.opens[first] = mark
 
 
 @helper
