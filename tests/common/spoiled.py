@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from hippo_torch import LegS, LegSBlock, LegSRNN, LegT, reconstruct
+from hippo_torch import LegS, LegSBlock, LegSMixer, LegSRNN, LegT, reconstruct
 
 # Sizes that no other argument repeats, so that another value is just another call.
 FREE = {"within": {"lengths", "length"}, "booleans": {"values"}, "series": {"given", "positions", "order"}}
@@ -30,6 +30,7 @@ def sound_calls(batch, length, order):
     options = {"mask": (torch.rand(batch, length) < 0.8).long(), "reset": torch.rand(batch, length) < 0.1}
     options["lengths"] = torch.randint(length, (batch,))
     layers = LegS(order), LegS(order, "foh"), LegSBlock(3, order, channels=2, selective=True), LegT(order, 9)
+    layers += (LegSMixer(3, order, heads=2),)
     rnn, recorder = LegSRNN(3, 4, order=order, channels=2), Recorder()
     for layer in layers:
         timed = {} if layer is layers[3] else {"times": times.clone().requires_grad_(layer is layers[0])}
@@ -59,7 +60,9 @@ def spoiled(value, draw):
         yield from ((-1 - value, True), (value + draw.randint(1, 99), True))
 
 
-def fits_anyway(name, value):
+def fits_anyway(operator, name, value):
+    if name in ("source", "projection") and operator == "mixer":
+        return True  # no kernel reads them
     if name == "seen":
         return value >= 0
     return name in ("where", "long_growth")
@@ -88,7 +91,7 @@ def main():
                     refused += bool(error)
                     if getattr(other, "is_meta", False):
                         continue  # the dispatcher gives that call to the fake, which runs no kernel
-                    free = (only_size and name in FREE.get(short, ())) or fits_anyway(name, other)
+                    free = (only_size and name in FREE.get(short, ())) or fits_anyway(short, name, other)
                     assert " must " in error or (free and not error), (
                         short,
                         name,
