@@ -145,7 +145,8 @@ def _legs(device: torch.device, method: str, timed: bool) -> str:
 def _window(device: torch.device, layer: nn.Module, measure: str) -> str:
     A, B = compat.transition(measure, _ORDER)
     half_step, identity = A / (2 * _WINDOW), np.eye(_ORDER)
-    c, responses = np.zeros((_ORDER, _LENGTH)), []
+    c: np.ndarray = np.zeros((_ORDER, _LENGTH))
+    responses = []
     for impulse in np.eye(_LENGTH):
         c = np.linalg.solve(identity - half_step, (identity + half_step) @ c + B * impulse / _WINDOW)
         responses.append(c.T)
