@@ -73,7 +73,7 @@ class LastState(nn.Module):
         for _ in range(size.depth):
             self.head.extend([nn.Linear(inputs, size.width), nn.GELU(), nn.Dropout(size.dropout)])
             inputs = size.width
-        self.head.append(nn.Linear(inputs, task.read * task.answers))
+        self.head.append(nn.Linear(inputs, (task.read or task.length) * task.answers))
 
     def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
         return self.head(self.memory(self.encoder(x), times=_times(x, kept), mask=kept))
@@ -84,7 +84,7 @@ class Residual(nn.Module):
 
     def __init__(self, name: str, task: Task, size: Size) -> None:
         super().__init__()
-        self.read, self.embed = task.read, nn.Linear(task.features, size.width)
+        self.read, self.embed = task.read or 0, nn.Linear(task.features, size.width)
         self.norms = nn.ModuleList(nn.LayerNorm(size.width) for _ in range(size.depth))
         self.mixers = nn.ModuleList(_mixer(name, size) for _ in range(size.depth))
         self.head = nn.Sequential(nn.LayerNorm(size.width), nn.Linear(size.width, task.answers))
@@ -113,7 +113,7 @@ class Recurrent(nn.Module):
 
     def __init__(self, rnn: Any, task: Task) -> None:
         super().__init__()
-        self.rnn, self.read, self.head = rnn, task.read, nn.Linear(rnn.hidden_size, task.answers)
+        self.rnn, self.read, self.head = rnn, task.read or 0, nn.Linear(rnn.hidden_size, task.answers)
 
     def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
         timing = {"times": _remaining(_times(x, kept), kept)} if isinstance(self.rnn, LegSRNN) else {}

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
-from hippo_torch import LegS, LegSBlock, LegSRNN, LegSState, WindowState, compat
+from hippo_torch import LegS, LegSBlock, LegSMixerState, LegSRNN, LegSState, WindowState, compat
 from hippo_torch.state import FORMAT_VERSION
 from tests.support import ROOT, assert_close
 
@@ -44,7 +44,7 @@ def assert_same(got, want):
     if isinstance(want, tuple):
         for pair in zip(got, want, strict=True):
             assert_same(*pair)
-    elif isinstance(want, LegSState | WindowState):
+    elif isinstance(want, LegSState | WindowState | LegSMixerState):
         for pair in zip(tree_leaves(got), tree_leaves(want), strict=True):
             assert_close(*pair, tolerance=1e-5)
     else:
@@ -116,6 +116,24 @@ def test_a_program_that_holds_its_backward_pass_gives_the_same_gradients():
     program = torch.export.load(SAVED / "program-2-gradients.pt2")
     weights = [program.state_dict[name] for name in program.graph_signature.parameters]
     assert_same(program.graph_module(*weights, *case["inputs"]), case["output"])
+
+
+def test_a_mixer_its_weights_and_its_states_give_the_same_numbers():
+    module = torch.load(SAVED / "modules-3.pt", weights_only=False)["LegSMixer"]
+    case = torch.load(SAVED / "mixer-1.pt", weights_only=True)
+    module.load_state_dict(case["weights"])
+    for stream in case["streams"].values():
+        assert_close(module(case["x"], stream["state"], stream["times"]), stream["output"])
+
+
+@reads_programs
+@torch.no_grad()
+def test_programs_of_a_mixer_give_the_same_numbers():
+    case = torch.load(SAVED / "mixer-1.pt", weights_only=True)
+    step, gradients = (torch.export.load(SAVED / f"program-3-mixer-{kind}.pt2") for kind in ("step", "gradients"))
+    assert_same(step.module()(case["x"][:, 0], case["streams"]["even"]["state"]), case["step"])
+    weights = [gradients.state_dict[name] for name in gradients.graph_signature.parameters]
+    assert_same(gradients.graph_module(*weights, case["x"]), case["gradients"])
 
 
 @pytest.mark.parametrize("name", SCHEMAS)

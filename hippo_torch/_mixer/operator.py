@@ -38,7 +38,7 @@ def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float]
     guard.tensor("coefficients", call.coefficients, (None,) * 4, working)
     (batch, keys, order, inner), heads, wide = call.coefficients.shape, len(horizons), history_dtype(guard.device)
     if min(keys, order, inner, heads) < 1 or inner % heads or not all(horizon > 0 for horizon in horizons):
-        guard.refuse(f"coefficients of shape {(batch, keys, order, inner)} do not fit the horizons {horizons}")
+        guard.refuse(f"coefficients of shape {(batch, keys, order, inner)} must fit the horizons {horizons}")
     guard.tensor("signals", call.signals, (batch, None, 2 * inner), FLOATS)
     length, controls = call.signals.shape[1], keys * order + keys + heads
     guard.tensor("controls", call.controls, (batch, length, controls), FLOATS)
@@ -109,7 +109,7 @@ def _backward(ctx: Any, grad_y: Tensor, _: Tensor, *grad_after: Tensor) -> tuple
         return *gradients_by_definition(definition, call, needed, (grad_y, *grad_after)), *unused
     found = Gradients(*_adjoint_operator(y, scales, grad_y, *grad_after, *call, ctx.horizons, ctx.backend))._asdict()
     gradients = (
-        found[field].sum_to_size(tensor.shape).to(tensor.dtype) if wanted else None
+        found[field].sum_to_size(tensor.shape).to(tensor.dtype) if wanted and tensor is not None else None
         for field, tensor, wanted in zip(Call._fields, call, needed, strict=True)
     )
     return *gradients, *unused

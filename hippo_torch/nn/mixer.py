@@ -152,10 +152,8 @@ class LegSMixer(Layer):
         signals, controls = self.input(x), self.control(x)
         working, wide = working_dtype(signals.dtype), history_dtype(x.device)
         if carry is None:
-            recent, c, history = self._shapes(x.shape[0])
-            carry = Carry(
-                *(x.new_zeros(shape, dtype=working) for shape in (recent, c)), x.new_zeros(history, dtype=wide)
-            )
+            kinds = zip(self._shapes(x.shape[0]), (working, working, wide), strict=True)
+            carry = Carry(*[x.new_zeros(shape, dtype=dtype) for shape, dtype in kinds])
         recent, c, history = carry.recent.to(working), carry.coefficients.to(working), carry.history
 
         conv, following = self.conv, None

@@ -79,7 +79,7 @@ def _step(
     for n in tl.static_range(ORDER):
         before = tl.where(opening, 0.0, c[n])
         change, sigma = _sweep(before, sigma, b, n)
-        after += (before - 2 * b * change,)
+        after += (before - 2 * b * change,)  # type: ignore[assignment]
     return after, past + duration, written
 
 
@@ -95,7 +95,7 @@ def _read(c, queries, live, j, KEYS: tl.constexpr, ORDER: tl.constexpr):
 def _load(first, stride, wanted, ORDER: tl.constexpr):
     c = ()
     for n in tl.static_range(ORDER):
-        c += (tl.load(first + n * stride, wanted, 0.0),)
+        c += (tl.load(first + n * stride, wanted, 0.0),)  # type: ignore[assignment]
     return c
 
 
@@ -202,7 +202,8 @@ def adjoint(
                 grad_c = owed[n] + grad_read * tl.load(position + inner + j * ORDER + n, live & (j < KEYS), 0.0)
                 change, sigma = _sweep(grad_c, sigma, b, n)
                 grad_b -= change * (c[n] + tl.where(opening, 0.0, earlier[n]))
-                still_owed = (tl.where(opening, 0.0, grad_c - 2 * b * change),) + still_owed  # noqa: RUF005
+                grad_before = tl.where(opening, 0.0, grad_c - 2 * b * change)
+                still_owed = (grad_before,) + still_owed  # type: ignore[assignment]  # noqa: RUF005
             c, owed = earlier, still_owed
 
             grad_u = tl.where(live & held, 2 * b * change, 0.0)
