@@ -41,20 +41,20 @@ class _FlushingKernel(_Kernel):
     """Takes subnormal numbers for zero, since x86 is many times slower on them, and restores the caller's mode."""
 
     def add_ir_module(self, module: Any) -> None:
-        kernel, word = module.functions[0], ir.IntType(32)
+        kernel, word, address = module.functions[0], ir.IntType(32), ir.IntType(8).as_pointer()
         if not kernel.is_declaration:  # as it is in the module of its wrapper for Python
-            access = ir.FunctionType(ir.VoidType(), [word.as_pointer()])
+            access = ir.FunctionType(ir.VoidType(), [address])
             read, write = (ir.Function(module, access, f"llvm.x86.sse.{name}") for name in ("stmxcsr", "ldmxcsr"))
             builder = ir.IRBuilder()
             builder.position_at_start(kernel.entry_basic_block)
             callers, ours = builder.alloca(word), builder.alloca(word)
-            builder.call(read, [callers])
+            builder.call(read, [builder.bitcast(callers, address)])
             builder.store(builder.or_(builder.load(callers), word(_SUBNORMALS_ARE_ZERO)), ours)
-            builder.call(write, [ours])
+            builder.call(write, [builder.bitcast(ours, address)])
             for block in kernel.blocks:
                 if isinstance(block.terminator, ir.Ret):
                     builder.position_before(block.terminator)
-                    builder.call(write, [callers])
+                    builder.call(write, [builder.bitcast(callers, address)])
         super().add_ir_module(module)
 
 
