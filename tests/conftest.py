@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 from unittest import mock
 
@@ -32,6 +33,27 @@ def _seed():
 @pytest.fixture(params=DEVICES)
 def device(request):
     return request.param
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quicker_interpreter():
+    """Triton's interpreter patches all of its language again at each call of a helper, which takes half its time."""
+    interpreter = importlib.import_module("triton.runtime.interpreter") if importlib.util.find_spec("triton") else None
+    if not hasattr(interpreter, "_patch_lang"):
+        return
+    patch, launch, patched = interpreter._patch_lang, interpreter.GridExecutor.__call__, set()
+
+    def once_for_each_module(function):
+        if function.__module__ in patched:
+            return None
+        patched.add(function.__module__)
+        return patch(function)
+
+    def afresh(*arguments, **options):
+        patched.clear()
+        return launch(*arguments, **options)
+
+    interpreter._patch_lang, interpreter.GridExecutor.__call__ = once_for_each_module, afresh
 
 
 def pytest_collection_finish():
