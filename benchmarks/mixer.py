@@ -51,7 +51,7 @@ def _definition(mixer: LegSMixer) -> LegSMixer:
 def _checked(mixer: LegSMixer, x: Tensor, cotangent: Tensor, **options: Any) -> Contender:
     first = {name: given[:, :_CHECKED] if isinstance(given, Tensor) else given for name, given in options.items()}
     with torch.no_grad():
-        expected = _definition(mixer)(x[:, :_CHECKED], **first).cpu().double()
+        expected = _definition(mixer)(x[:, :_CHECKED], **first | {"return_state": False}).cpu().double()
     run = partial(_training_step, mixer, x, cotangent, **options)
     return Contender(run, lambda y: relative_error(y[:, :_CHECKED], expected), 1e-4)
 
