@@ -31,7 +31,8 @@ def _call_everything(x: Tensor) -> None:
     for method in "bilinear", "foh":  # the other methods share these kernels
         layer = LegS(2, method, backend="numba")
         c, state = layer(x, return_state=True)
-        _backward(c, layer.step(x[:, 0], state)[0], LegS(2, method, return_sequences=False, backend="numba")(x))
+        last = LegS(2, method, return_sequences=False, backend="numba")(x, times=torch.arange(3))
+        _backward(c, layer.step(x[:, 0], state)[0], last)
         _backward(LegSRNN(8, 2, order=2, method=method, dtype=x.dtype)(x)[0])
     for times in torch.arange(3), torch.arange(3.0):  # whole numbers have a clock of their own
         _backward(LegSBlock(8, selective=True, dtype=x.dtype)(x, times=times))

@@ -76,7 +76,8 @@ seed = torch.get_rng_state()
 with torch.inference_mode():
     compile_kernels()
 assert torch.equal(seed, torch.get_rng_state())
-before = jit.compiled.cache_info().misses
+late, cached = [], jit._cached
+jit._cached = lambda function, *rest: late.append(function.__qualname__) or cached(function, *rest)
 for dtype in torch.float32, torch.float64, torch.bfloat16:
     x = torch.randn(3, 70, 16, dtype=dtype, requires_grad=True)
     methods = "bilinear", "approx_bilinear", "backward_euler", "forward_euler", "zoh", "foh"
@@ -93,6 +94,6 @@ for dtype in torch.float32, torch.float64, torch.bfloat16:
     for method in "approx_bilinear", "zoh":
         LegSRNN(16, 4, method=method, dtype=dtype)(x)[0].sum().backward()
     reconstruct(x, 9), reconstruct(x[0, 0], 9)
-print(jit.compiled.cache_info().misses - before)
+print(late)
 """
-    assert python("-c", code).split() == ["0"]
+    assert python("-c", code).strip() == "[]"
