@@ -136,7 +136,7 @@ def _memoryless(width: int) -> nn.Module:
 
 def _mamba(width: int) -> nn.Module:
     try:
-        from mambapy.mamba import MambaBlock, MambaConfig
+        from mamba import Mamba
     except ImportError:
         raise SystemExit("error: --model mamba needs a package: pip install mambapy") from None
-    return MambaBlock(MambaConfig(width, 1))
+    return Mamba(width)

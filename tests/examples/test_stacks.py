@@ -92,6 +92,21 @@ def test_the_memoryless_mixer_stays_without_a_memory(tmp_path):
     assert reached.tolist() == [False] * 41 + [True] * 7  # two convolutions of four taps
 
 
+@pytest.mark.slow
+def test_the_compiled_scan_of_mamba_is_that_of_mambapy():
+    pytest.importorskip("mambapy")
+    import mamba
+
+    ours, x, cotangent = mamba.Mamba(20), torch.randn(3, 50, 20), torch.randn(3, 50, 20)
+    ours.dt_proj.bias.data += 5 * torch.rand(40)  # steps up to those that forget all
+    theirs = mamba.MambaBlock(ours.config)
+    theirs.load_state_dict(ours.state_dict())
+    assert_close(ours(x), theirs(x))
+    got, want = (torch.autograd.grad(layer(x), list(layer.parameters()), cotangent) for layer in (ours, theirs))
+    for pair in zip(got, want, strict=True):
+        assert_close(*pair)
+
+
 def test_a_varied_length_starts_short_and_ends_anywhere():
     recipe, random = recipes.recipe("mixer", "cued-copying", True), torch.Generator().manual_seed(0)
     assert recipes.varied(0.0, 4096, recipe, random) == (32, 32)
