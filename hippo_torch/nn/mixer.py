@@ -166,7 +166,7 @@ class LegSMixer(Layer):
 
         if transformed() or exporting.stock_only() or not (is_ordinary(signals) and is_ordinary(controls)):
             y, _, after = plain.mix(call, self.horizons)
-        elif following is None and torch.is_grad_enabled() and self._control_is_bare():
+        elif following is None and self._control_is_bare():
             y, after = operator.mix(call, self.horizons, self.backend, x, self.control.weight)
         else:
             y, after = operator.mix(call, self.horizons, self.backend)
