@@ -10,10 +10,9 @@ The middle line chains affine maps, so it is an associative scan over ``i``. The
 step with ``i`` running backwards and sigma started at zero; the sigma that comes out, times ``p`` and
 ``q``, is the gradient of the step's two samples. The growth's gradient is as in `numba.kernels`.
 
-A step of `zoh` or `foh` takes O(order^2), in float64. With ``D`` as in `numba.rescaling`, ``g`` the growth,
-``v`` the state of the line from 0 to 1, and ``rise`` zero for `zoh` and ``f' - f`` for `foh`, it is
+A step of `zoh` or `foh` takes O(order^2), in float64. With ``D`` and ``w`` as in `numba.zoh_foh`, it is
 
-    c += D (c - f e_1 + rise (e_1 - v) / g) + rise v
+    c += D (c - f e_1) + w (f' - f)
 
 A `basis` is the order and each lane's index, ``i`` and ``B_i``. Lanes past the order have ``i = B_i = 0``, and pass
 sigma on. A `rule` is the weights of ``b, p, q`` from `Scheme.rule`, and `HOLD` is `Scheme.hold`.
@@ -25,11 +24,10 @@ sigma on. A `rule` is the weights of ``b, p, q`` from `Scheme.rule`, and `HOLD` 
 import triton
 import triton.language as tl
 
-from hippo_torch._common import legendre, schemes
+from hippo_torch._common import schemes
 
 RESET = tl.constexpr(schemes.RESET)
 INFINITY = tl.constexpr(float("inf"))
-LINE_TILT = tl.constexpr(legendre.LINE_STATE[1])
 
 
 @triton.jit
@@ -53,12 +51,9 @@ def forward(high, low, growth, previous, sample, basis, rule, HOLD: tl.constexpr
     else:
         change = tl.zeros_like(high)
         if (growth > 0) | (growth != growth):
-            y = high + low - tl.where(first, previous, 0.0)
+            change = _rescaled(high + low - tl.where(first, previous, 0.0), growth, basis, False)
             if HOLD == 1:
-                line, lag = _line(growth, basis)
-                y += (sample - previous) * lag
-                change = (sample - previous) * line
-            change += _rescaled(y, growth, basis, False)
+                change += (sample - previous) * _ramp(growth, basis)
         rest = low + change
     high, low = _two_sum(high, rest)
     return high, low, change
@@ -80,8 +75,7 @@ def adjoint(high, low, growth, basis, rule, HOLD: tl.constexpr):
         if (growth > 0) | (growth != growth):
             change = _rescaled(high + low, growth, basis, True)
             if HOLD == 1:
-                line, lag = _line(growth, basis)
-                to_sample += tl.sum(change * lag + (high + low) * line)
+                to_sample += tl.sum((high + low) * _ramp(growth, basis))
         rest, to_previous = low + change, -change - to_sample
     high, low = _two_sum(high, rest)
     return high, low, to_previous, to_sample + opened, change, sigma
@@ -168,24 +162,31 @@ def _held(p, q, previous, sample):
 
 
 @triton.jit
-def _line(growth, basis):
-    """``v`` and ``(e_1 - v) / g``."""
-    _, _, degree, _ = basis
-    line = tl.where(degree == 1, 0.5, (degree == 2).to(tl.float64) * LINE_TILT)
-    return line, tl.where(degree == 1, line, -line) * _inverse(growth)
+def _shares(growth):
+    """Those of the history and of the step in their sum."""
+    return 1.0 / (1.0 + growth), 1.0 / (1.0 + 1.0 / tl.where(growth < 1e-100, 1e-100, growth))
 
 
 @triton.jit
-def _inverse(growth):
-    """``1 / g``, kept far from overflow."""
-    return 1.0 / tl.where(growth < 1e-100, 1e-100, growth)
+def _ramp(growth, basis):
+    """``w``, from the second derivatives of the Legendre polynomials, in which nothing cancels."""
+    order, index, degree, root = basis
+    r, e = _shares(growth)
+    older, curvatures = tl.zeros_like(growth), tl.zeros_like(root)
+    old, count = older + 3.0, older + 2.0
+    for n in range(2, order.to(tl.int32)):
+        curvatures = tl.where(index == n, old, curvatures)
+        older, old = old, ((2 * count + 1) * (r - e) * old - (count + 2) * older) / (count - 1)
+        count += 1.0
+    higher = 4 * r * r * curvatures / tl.maximum((degree - 2) * (degree - 1) * degree * (degree + 1), 1.0)
+    return e * root * tl.where(index == 0, 0.5, tl.where(index == 1, (2 + r - e) / 6, higher))
 
 
 @triton.jit
 def _rescaled(y, growth, basis, TRANSPOSED: tl.constexpr):
     """``D y`` or ``D^T y``, a row of ``d`` at a time. Here ``d`` is in Legendre's own scale, which needs no roots."""
     order, index, degree, root = basis
-    r, e = 1.0 / (1.0 + growth), 1.0 / (1.0 + _inverse(growth))
+    r, e = _shares(growth)
     inverse_root = tl.where(index < order, 1.0 / tl.maximum(root, 1.0), 0.0)
     # Multiplying a series by its variable gives each coefficient these shares of its two neighbours.
     from_below, from_above = tl.maximum(degree - 1, 0.0) / (2 * degree - 3), degree / (2 * degree + 1)
