@@ -11,7 +11,8 @@ from tests.support import array
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"  # for Triton, which is interpreted on the CPU
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
-BACKENDS = ["dense", "numba", pytest.param("triton", marks=[needs_triton, pytest.mark.slow])]
+TRITON_MARKS = [needs_triton, pytest.mark.slow] if DEVICE == "cpu" else [needs_triton]
+BACKENDS = ["dense", "numba", pytest.param("triton", marks=TRITON_MARKS)]
 
 
 def small(backend="auto", d_model=6, order=3, dtype=torch.float64, **options):

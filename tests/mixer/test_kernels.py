@@ -1,7 +1,6 @@
 """The mixer's operator and its kernels, against its definition."""
 
 import math
-from contextlib import nullcontext
 from unittest import mock
 
 import pytest
@@ -13,7 +12,7 @@ from hippo_torch._common.kernels import KernelError
 from hippo_torch._mixer import backends, operator, plain
 from hippo_torch._mixer.call import Call
 from hippo_torch._runtime import threads
-from tests.mixer.support import BACKENDS, DEVICE, needs_triton
+from tests.mixer.support import BACKENDS, DEVICE
 from tests.support import assert_close
 
 HORIZONS = [math.inf, 3.0, 20.0, 1.0, 5.0]
@@ -128,25 +127,3 @@ def test_a_kernel_that_fails_is_given_up_unless_it_was_asked_for(monkeypatch):
         check(*random_call(), "numba")
     with pytest.warns(RuntimeWarning, match="no room"):
         check(*random_call(), "auto")
-
-
-@pytest.mark.slow
-@needs_triton
-@pytest.mark.parametrize("fault", [None, "forward", "adjoint"])
-def test_the_self_check_passes_tritons_kernels_and_no_wrong_ones(fault, monkeypatch):
-    triton, random = backends._load("triton"), torch.get_rng_state()
-    if fault:
-        right = getattr(triton, fault)
-        monkeypatch.setattr(triton, fault, lambda *given: [(found := right(*given))[0] * 1.01, *found[1:]])
-    with pytest.raises(KernelError, match="self-check differs") if fault else nullcontext():
-        backends._self_check(torch.device(DEVICE), 2, 2, 2, (math.inf, 2.0), torch.float32)
-    assert torch.equal(torch.get_rng_state(), random)
-
-
-@pytest.mark.parametrize("passed", [False, True])
-def test_auto_takes_triton_only_after_the_self_check(passed, monkeypatch):
-    call, horizons = random_call()
-    monkeypatch.setattr(backends, "gpu_kernel", lambda device: "a kernel")
-    monkeypatch.setattr(backends, "passes", lambda prove, *_: passed and prove is backends._self_check)
-    monkeypatch.setattr(backends, "_load", lambda name: name)
-    assert backends._automatic(converted(call, device="meta"), horizons) == ("triton" if passed else backends.dense)

@@ -27,7 +27,9 @@ def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carr
     y = mixed.new_empty(*mixed.shape[:2], len(call.skip))
     after = Carry(recent, torch.empty_like(call.coefficients), torch.empty_like(call.history))
     _run_memory(memory.forward, call, horizons, mixed, (y, after.coefficients, after.history))
-    scales = torch.linalg.vector_norm(y, dim=2).square_().div_(y.shape[2]).add_(NORM_FLOOR).rsqrt_()
+    largest = torch.linalg.vector_norm(y, math.inf, dim=2).clamp_(min=1)  # the squares of `y` itself may overflow
+    mean_square = (y / largest[..., None]).square_().mean(2)
+    scales = mean_square.add_(NORM_FLOOR / largest.square()).rsqrt_().div_(largest)
     return y.mul_(scales[..., None]).to(call.signals.dtype), scales, after
 
 
