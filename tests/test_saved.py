@@ -44,6 +44,10 @@ def assert_same(got, want):
     if isinstance(want, tuple):
         for pair in zip(got, want, strict=True):
             assert_same(*pair)
+    elif isinstance(want, dict):
+        assert got.keys() == want.keys()
+        for name in want:
+            assert_close(got[name], want[name], tolerance=1e-5)
     elif isinstance(want, LegSState | WindowState | LegSMixerState):
         for pair in zip(tree_leaves(got), tree_leaves(want), strict=True):
             assert_close(*pair, tolerance=1e-5)
