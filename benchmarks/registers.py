@@ -1,110 +1,169 @@
-"""Compile the Triton kernels for GPUs that need not be present, and print their registers and spills.
+"""Compile the Triton kernels of a training step for GPUs that need not be present, and count their machine code.
 
-python -m benchmarks.registers
+    python -m benchmarks.registers legs --orders 64 256 --methods bilinear foh
+    python -m benchmarks.registers block
+    python -m benchmarks.registers mixer --memories 8,4 32,4 --shape 1 32768 --targets sm_90
 
-Each is compiled from the arguments of a real call, so it is the variant that users get.
+Each kernel is compiled from the arguments of a real call, so it is the variant that users get. Registers and spilled
+bytes are for each thread. `tensor` and `float64` say how many of a kernel's instructions use tensor cores and double
+precision. `seconds` is the CPU time to compile, from an empty cache. A count is not a speed.
 """
 
 import argparse
 import itertools
-import re
-import subprocess
+import math
 import tempfile
-from collections.abc import Callable
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from unittest import mock
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
+from torch import Tensor, nn
 
-from hippo_torch._block import triton_kernels as block_kernels
-from hippo_torch._common.carry import working_dtype
+from benchmarks import machine_code
+from benchmarks.compiling import TARGETS, Launch, launches
+from hippo_torch import LegS, LegSBlock, LegSMixer
 from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._legs import triton as backend
-from hippo_torch._legs.interface import Plan
 
-TARGETS = {
-    "sm_80": GPUTarget("cuda", 80, 32),
-    "sm_90": GPUTarget("cuda", 90, 32),
-    "gfx942": GPUTarget("hip", "gfx942", 64),
-}
-DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float64": torch.float64}
+_DTYPES = ("float32", "bfloat16", "float16", "float64")
+_OPTIONS = ("state", "times", "mask", "reset")
+_COLUMNS = ("launches", "programs", "warps", "registers", "spilled", "instructions", "tensor", "float64", "seconds")
+_PROCESSORS = 108  # an A100's, which decide whether `LegS` cuts time into chunks
 
 
-def recurrence(method: str, order: int, dtype: torch.dtype) -> None:
-    """A call and its adjoint, with time cut into chunks where the order allows."""
-    plan, x = Plan(SCHEMES[method], order, 16, False, 0, chunk=4), torch.empty(2, 16, 8, dtype=dtype)
-    states = x.new_empty(*x.shape, order)
-    carry = backend.forward(plan, x, None, states)
-    backend.adjoint(plan, x.to(carry.dtype), carry, states)
+@dataclass
+class Step:
+    """A training step of `layer` on an input of `shape`, with the `options` of these names."""
+
+    title: str
+    layer: nn.Module
+    shape: tuple[int, int, int]
+    dtype: torch.dtype
+    options: list[str] = field(default_factory=list)
 
 
-def block(order: int, dtype: torch.dtype) -> None:
-    """The normalization, and a selective block's clock with its adjoint."""
-    c, pace = torch.empty(2, 16, 8, order, dtype=working_dtype(dtype)), torch.empty(2, 16, dtype=dtype)
-    block_kernels.normalize(c, 1e-6, c.new_empty(2, 16))
-    growth, history, *_ = block_kernels.tick(pace, None, None)
-    block_kernels.tick_back(pace, growth, history, growth, None)
+def main(arguments: list[str] | None = None) -> None:
+    chosen = _parser().parse_args(arguments)
+    if triton.knobs.runtime.interpret:
+        raise SystemExit("TRITON_INTERPRET is set, so Triton compiles nothing; unset it.")
+    print(f"Triton {triton.__version__}")
+    slots = _PROCESSORS * backend._WARPS_PER_PROCESSOR
+    with tempfile.TemporaryDirectory() as cache, mock.patch.object(backend, "_slots", return_value=slots):
+        triton.knobs.cache.dir = cache
+        for step in chosen.steps(chosen):
+            for target in chosen.targets:
+                _report(step, target)
 
 
-CALLS: dict[str, Callable[[int, torch.dtype], None]] = {
-    "four-number": lambda order, dtype: recurrence("bilinear", order, dtype),
-    "zoh": lambda order, dtype: recurrence("zoh", order, dtype),
-    "foh": lambda order, dtype: recurrence("foh", order, dtype),
-    "block": block,
-}
-
-
-def compiled(call: Callable[..., None], target: GPUTarget, *arguments: Any) -> list[Any]:
-    """The kernels that `call` would launch on `target`, each once."""
-    found = {}
-
-    def launcher(kernel: Any, grid: tuple[int]) -> Callable[..., None]:
-        def compile_only(*given: Any, **options: Any) -> None:
-            binary = kernel.run(*given, grid=grid, warmup=True, **options)
-            found[binary.hash] = binary
-
-        return compile_only
-
-    # Triton keeps its compiled kernels by device, so each target stands for one.
-    driver = SimpleNamespace(
-        get_current_device=lambda: target, get_current_stream=lambda _: 0, get_current_target=lambda: target
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.registers", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    triton.runtime.driver.set_active(driver)
-    with mock.patch.object(triton.JITFunction, "__getitem__", launcher):
-        call(*arguments)
-    return list(found.values())
+    layers = parser.add_subparsers(required=True, metavar="{legs,block,mixer}")
+
+    def layer(name: str, shape: list[int], width: int, dtype: str) -> argparse.ArgumentParser:
+        command = layers.add_parser(name, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+        command.add_argument("--targets", nargs="+", choices=TARGETS, default=["sm_80", "sm_89", "sm_90"], help="GPUs")
+        command.add_argument("--shape", type=_positive, nargs=2, default=shape, help="the batch and the length")
+        command.add_argument("--width", type=_positive, default=width, help="the input's channels")
+        command.add_argument("--dtype", choices=_DTYPES, default=dtype, help="of the input and the layer")
+        command.add_argument("--options", nargs="+", choices=_OPTIONS, default=[], help="what else the call is given")
+        return command
+
+    legs = layer("legs", [8, 256], 256, "float32")
+    legs.add_argument("--orders", type=_positive, nargs="+", default=[64], help="the numbers of coefficients")
+    legs.add_argument("--methods", choices=SCHEMES, nargs="+", default=["bilinear"], help="the schemes")
+    legs.set_defaults(steps=_legs)
+    block = layer("block", [8, 256], 256, "float32")
+    block.add_argument("--orders", type=_positive, nargs="+", default=[64], help="the numbers of coefficients")
+    block.set_defaults(steps=_block)
+    mixer = layer("mixer", [1, 4096], 1024, "bfloat16")
+    memories = [(8, 4), (8, 16), (8, 64), (32, 4)]
+    mixer.add_argument("--memories", type=_pair, nargs="+", default=memories, help="each as ORDER,KEYS")
+    mixer.set_defaults(steps=_mixer)
+    return parser
 
 
-def usage(kernel: Any) -> tuple[int, int]:
-    """Registers per thread, and bytes per thread spilled to memory."""
-    if "amdgcn" in kernel.asm:
-        report, fields = kernel.asm["amdgcn"], [r"\.vgpr_count:", r"\.private_segment_fixed_size:"]
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, but got {text!r}")
+    return int(text)
+
+
+def _pair(text: str) -> tuple[int, int]:
+    order, comma, keys = text.partition(",")
+    if not comma:
+        raise argparse.ArgumentTypeError(f"expected an order and a number of keys, such as 8,4, but got {text!r}")
+    return _positive(order), _positive(keys)
+
+
+def _legs(chosen: argparse.Namespace) -> Iterator[Step]:
+    for method, order in itertools.product(chosen.methods, chosen.orders):
+        yield _step(f"LegS({order}, {method!r})", LegS(order, method, backend="triton"), chosen)
+
+
+def _block(chosen: argparse.Namespace) -> Iterator[Step]:
+    for order in chosen.orders:
+        layer = LegSBlock(chosen.width, order, selective=True, backend="triton")
+        yield _step(f"LegSBlock({chosen.width}, {order}, selective=True)", layer, chosen)
+
+
+def _mixer(chosen: argparse.Namespace) -> Iterator[Step]:
+    for order, keys in chosen.memories:
+        layer = LegSMixer(chosen.width, order, keys=keys, backend="triton")
+        yield _step(f"LegSMixer({chosen.width}, {order}, keys={keys})", layer, chosen)
+
+
+def _step(title: str, layer: nn.Module, chosen: argparse.Namespace) -> Step:
+    batch, length = chosen.shape
+    dtype = getattr(torch, chosen.dtype)
+    described = ", ".join([title, chosen.dtype, f"input {batch} x {length} x {chosen.width}", *chosen.options])
+    return Step(described, layer.to(dtype), (batch, length, chosen.width), dtype, chosen.options)
+
+
+def _train(step: Step) -> None:
+    batch, length, _ = step.shape
+    x = torch.zeros(step.shape, dtype=step.dtype, requires_grad=True)
+    positions = torch.arange(length).expand(batch, length)
+    timing: dict[str, Tensor] = {"times": positions.double(), "mask": positions % 5 != 4, "reset": positions % 100 == 0}
+    given = {name: tensor for name, tensor in timing.items() if name in step.options}
+    if "state" in step.options:
+        _, state = step.layer(x, return_state=True, **given)
+        if "times" in given:
+            given["times"] = given["times"] + length
+        y = step.layer(x, state=state.detach(), **given)
     else:
-        with tempfile.TemporaryDirectory() as folder:
-            binary, tool = Path(folder, "kernel.cubin"), Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
-            binary.write_bytes(kernel.asm["cubin"])
-            report, fields = subprocess.check_output([tool, "-res-usage", binary], text=True), ["REG:", "STACK:"]
-    registers, spilled = (int(re.findall(rf"{field}\s*(\d+)", report)[0]) for field in fields)
-    return registers, spilled
+        y = step.layer(x, **given)
+    y.backward(torch.zeros_like(y))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--orders", type=int, nargs="+", default=[64, 256, 1024, 4096])
-    parser.add_argument("--calls", choices=CALLS, nargs="+", default=list(CALLS))
-    parser.add_argument("--dtypes", choices=DTYPES, nargs="+", default=["float32"])
-    chosen = parser.parse_args()
-    print(f"Triton {triton.__version__}: registers / spilled bytes per thread, in the order of launch")
-    print(f"{'call':<12}{'dtype':<9}{'order':>6}  {'kernel':<18}" + "".join(f"{name:>12}" for name in TARGETS))
-    for call, dtype, order in itertools.product(chosen.calls, chosen.dtypes, chosen.orders):
-        by_target = [compiled(CALLS[call], target, order, DTYPES[dtype]) for target in TARGETS.values()]
-        for kernels in zip(*by_target, strict=True):
-            cells = "".join(f"{'{} / {}'.format(*usage(kernel)):>12}" for kernel in kernels)
-            print(f"{call:<12}{dtype:<9}{order:>6}  {kernels[0].name:<18}{cells}", flush=True)
+def _report(step: Step, target: str) -> None:
+    found = launches(partial(_train, step), TARGETS[target])
+    print(f"\n{step.title}, on {target}")
+    _print_row("kernel", *_COLUMNS)
+    repeats = Counter(map(_identity, found))
+    for launch in found:
+        if _identity(launch) not in repeats:
+            continue
+        code = machine_code.read(launch.binary)
+        grid = repeats.pop(_identity(launch)), math.prod(launch.grid), launch.binary.metadata.num_warps
+        counts = code.registers, code.spilled, len(code.instructions), code.tensor, code.float64
+        _print_row(launch.name, *grid, *counts, f"{launch.seconds:.1f}")
+    seconds = sum(launch.seconds for launch in found)
+    print(f"{len(found)} launches of Triton kernels, compiled in {seconds:.1f} s of CPU time", flush=True)
+
+
+def _identity(launch: Launch) -> tuple[str, tuple[int, ...]]:
+    return launch.binary.hash, tuple(launch.grid)
+
+
+def _print_row(kernel: str, *cells: object) -> None:
+    padded = (str(cell).rjust(len(column) + 2) for cell, column in zip(cells, _COLUMNS, strict=True))
+    print(kernel.ljust(32) + "".join(padded))
 
 
 if __name__ == "__main__":

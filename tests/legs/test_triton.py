@@ -97,17 +97,12 @@ def compiling(tmp_path, *arguments):
     return python(*arguments, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path))
 
 
-@pytest.mark.slow
-def test_it_compiles_for_three_gpus_without_spills(tmp_path):
-    arguments = "--orders", 64, "--dtypes", "bfloat16", "--calls", "four-number", "foh", "block"
-    _, header, *rows = compiling(tmp_path, "-m", "benchmarks.registers", *arguments).splitlines()
-    assert header.split()[4:] == ["sm_80", "sm_90", "gfx942"]
-    assert [row.count("/ 0") for row in rows] == [3] * 9
-
-
 ONE_VARIANT = """
 import torch
-from benchmarks.registers import SCHEMES, TARGETS, Plan, backend, compiled
+from benchmarks.compiling import TARGETS, launches
+from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._legs import triton as backend
+from hippo_torch._legs.interface import Plan
 
 def calls():
     growth = torch.ones(2, 17, dtype=torch.float64)
@@ -116,7 +111,7 @@ def calls():
             plan = Plan(SCHEMES[method], order, x.shape[1], True, seen, clock)
             backend.forward(plan, x, backend.forward(plan, x, None, None), torch.empty(*x.shape, order))
 
-print(len(compiled(calls, TARGETS["sm_80"])))
+print(len({launch.binary.hash for launch in launches(calls, TARGETS["sm_80"])}))
 """
 
 

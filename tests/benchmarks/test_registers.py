@@ -1,0 +1,32 @@
+"""The command that counts machine code, and the counts that the docs promise."""
+
+import pytest
+
+from tests.support import python
+
+pytest.importorskip("triton")
+
+
+def counted(*arguments):
+    """For each table that the command prints, its rows by column, and the lines after them."""
+    printed = python("-m", "benchmarks.registers", *arguments, without=["TRITON_INTERPRET"])
+    tables = []
+    for table in printed.split("\n\n")[1:]:
+        _, header, *lines = table.splitlines()
+        columns = header.split()
+        rows = [dict(zip(columns, line.split(), strict=True)) for line in lines if "." in line.split()[0]]
+        tables.append((rows, lines[len(rows) :]))
+    return tables
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("layer", "kernels"), [(["block"], 5), (["legs", "--methods", "foh"], 3)], ids=["block", "foh"]
+)
+def test_the_kernels_compile_for_nvidia_and_amd_without_spills(layer, kernels):
+    tables = counted(*layer, "--dtype", "bfloat16", "--shape", 1, 512, "--width", 4, "--targets", "sm_90", "gfx942")
+    assert len(tables) == 2
+    for rows, _ in tables:
+        assert len(rows) >= kernels
+        assert all(row["spilled"] == "0" and int(row["registers"]) > 0 for row in rows)
+        assert any(int(row["float64"]) > 0 for row in rows)
