@@ -69,7 +69,7 @@ def _by_kernel(c: Tensor, settings: Settings, run: Callable[[Any], None]) -> boo
             run(triton_kernels)
             return True
     except KernelError as error:
-        kernels.give_up(error, c.device, settings.backend)
+        kernels.give_up(error, c.device, settings.backend, family=_prove)
     return False
 
 

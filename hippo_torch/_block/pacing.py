@@ -39,10 +39,10 @@ def advance(settings: Settings, stream: Stream, pace: Tensor, x: Tensor) -> Tick
             guard.tensor("the state's elapsed time", clock.elapsed, ((1, len(x)),), torch.float64)
             counts, elapsed = (part.expand(len(x)).contiguous() for part in (clock.counts, clock.elapsed))  # type: ignore[union-attr]
         try:
-            growth, elapsed, counts = _ByKernel.apply(pace.contiguous(), counts, elapsed)
+            growth, elapsed, counts = _ByKernel.apply(pace.contiguous(), counts, elapsed, settings.backend)
             return Ticks(None, growth, None, None, Clock(None, counts, None, elapsed))
         except KernelError as error:
-            kernels.give_up(error, x.device, settings.backend)
+            kernels.give_up(error, x.device, settings.backend, family=_prove)
     return tick(settings, stream, Timing(rates=durations(pace)), x.shape[1], x.device)
 
 
@@ -63,11 +63,14 @@ def _has_kernel(settings: Settings, pace: Tensor, x: Tensor) -> bool:
 
 class _ByKernel(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, pace: Tensor, counts: Tensor | None, elapsed: Tensor | None, backend: str
+    ) -> tuple[Tensor, ...]:
         from hippo_torch._block import triton_kernels
 
         growth, history, counts_after, elapsed_after = triton_kernels.tick(pace, counts, elapsed)
         ctx.save_for_backward(pace, counts, elapsed, growth, history)
+        ctx.backend = backend
         ctx.mark_non_differentiable(counts_after)
         ctx.set_materialize_grads(False)
         return growth, elapsed_after, counts_after
@@ -78,10 +81,14 @@ class _ByKernel(torch.autograd.Function):
 
         (pace, counts, elapsed, growth, history), given = ctx.saved_tensors, (grad_growth, grad_elapsed)
         plain = all(gradient is None or is_plain_tensor(gradient) for gradient in given)
-        if grad_growth is None or torch.is_grad_enabled() or is_traced() or not plain:
-            return gradients_by_definition(by_definition, (pace, counts, elapsed), ctx.needs_input_grad, (*given, None))
-        to_pace, to_elapsed = triton_kernels.tick_back(pace, growth, history, grad_growth, grad_elapsed)
-        return to_pace, None, None if elapsed is None else to_elapsed
+        if grad_growth is not None and plain and not torch.is_grad_enabled() and not is_traced():
+            try:
+                to_pace, to_elapsed = triton_kernels.tick_back(pace, growth, history, grad_growth, grad_elapsed)
+                return to_pace, None, None if elapsed is None else to_elapsed, None
+            except KernelError as error:
+                kernels.give_up(error, pace.device, ctx.backend, family=_prove)
+        inputs = pace, counts, elapsed
+        return *gradients_by_definition(by_definition, inputs, ctx.needs_input_grad, (*given, None)), None
 
 
 def _prove(device: torch.device, dtype: torch.dtype) -> None:
@@ -100,7 +107,7 @@ def _prove(device: torch.device, dtype: torch.dtype) -> None:
     for got, wanted in zip((growth, elapsed_after, counts_after), want, strict=True):
         self_check.compare("clock", got.nan_to_num(posinf=-3), wanted.nan_to_num(posinf=-3), narrow)
     to_pace, to_elapsed = triton_kernels.tick_back(given, growth, history, cotangent.to(device), elapsed.to(device))
-    # The host's adjoint needs no autograd, which the caller may have switched off or hooked.
+    # The host's own adjoint of the clock gives the right gradients.
     times, to_rates, to_before = np.zeros((3, 0)), np.zeros(pace.shape), elapsed.numpy().copy()
     before = times, durations(pace).numpy(), np.zeros(3), elapsed.numpy(), want[0].numpy(), times
     scratch = np.ones(pace.shape[1]), np.zeros(pace.shape[1])

@@ -14,8 +14,9 @@ from hippo_torch._runtime.torch_private import constant_when_compiled
 
 HOST = torch.device("cpu")
 
-_WITHOUT = {"numba": "its slower 'dense' backend", "triton": "tables or the CPU in place of Triton"}
-works: dict[tuple[str, torch.device], bool] = {}  # for each backend and device that has been tried
+# Triton's kernels fail by families, each known by the self-check that covers it. The recurrence's is plain "triton".
+Proof = Callable[..., None]
+works: dict[tuple[str | Proof, torch.device], bool] = {}  # for each backend or family, on each device that has tried it
 
 
 class KernelError(RuntimeError):
@@ -63,14 +64,26 @@ def takes_triton(device: torch.device, backend: str) -> bool:
     return triton_installed(device) if known is None else known
 
 
-def give_up(error: KernelError, device: torch.device, asked_for: str = "auto") -> None:
-    """From now on, go without the backend that failed on `device`; but raise if the user `asked_for` it."""
-    key = error.backend, HOST if error.backend == "numba" else device
+def give_up(error: KernelError, device: torch.device, asked_for: str = "auto", family: Proof | None = None) -> None:
+    """From now on, go without the kernels that failed on `device`; but raise if the user `asked_for` their backend.
+
+    That is all of Numba, or one `family` of Triton's kernels: the recurrence's, unless another is given.
+    """
     if asked_for == error.backend:
         raise error
+    key: tuple[str | Proof, torch.device]
+    if error.backend == "numba":
+        key = "numba", HOST
+        substitute = "its slower 'dense' backend"
+    elif family is None:
+        key = "triton", device
+        substitute = "tables or the CPU in place of Triton"
+    else:
+        key = family, device
+        substitute = "torch's operations for one part of a layer, in place of Triton"
     if works.get(key, True):
         works[key] = False
-        warn(f"hippo_torch is using {_WITHOUT[error.backend]}: {error}")
+        warn(f"hippo_torch is using {substitute}: {error}")
 
 
 def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | None:

@@ -1,12 +1,13 @@
-"""Loading the backends."""
+"""Loading the backends, and trusting a Triton kernel only after its self-check."""
 
 import functools
+import threading
 from collections.abc import Callable, Hashable
 
 import torch
 
 from hippo_torch._common import kernels
-from hippo_torch._common.kernels import KernelError
+from hippo_torch._common.kernels import KernelError, Proof
 from hippo_torch._legs import self_check
 from hippo_torch._legs.interface import Backend
 from hippo_torch._runtime.transfer import capturing
@@ -27,16 +28,22 @@ def cpu_kernels() -> Backend | None:
     return load("numba") if kernels.numba_works() else None
 
 
+def has_triton(device: torch.device) -> bool:
+    """Whether `auto` may try Triton on `device`. Each family of kernels must then see if it `passes`."""
+    if device in _proofs or kernels.works.get(("triton", device)):
+        return True
+    if not kernels.triton_installed(device) or capturing():  # the first self-check must read its result
+        return False
+    _proofs[device] = set()
+    return True
+
+
 def gpu_kernel(device: torch.device) -> Backend | None:
-    """Triton, for a call that did not name it; None where it is absent, or has failed a self-check on `device`."""
+    """The recurrence in Triton, for a call that did not name it; None where it is absent, or has failed on `device`."""
     if ("triton", device) not in kernels.works:
-        if not kernels.triton_installed(device):
-            kernels.works["triton", device] = False
-        elif capturing():
+        if capturing() and kernels.triton_installed(device):
             return None  # the self-check must read its result
-        else:
-            _proofs[device] = set()
-            kernels.works["triton", device] = recurrence_passes(device, *_FIRST_PROOF)
+        kernels.works["triton", device] = has_triton(device) and recurrence_passes(device, *_FIRST_PROOF)
     return load("triton") if kernels.works["triton", device] else None
 
 
@@ -44,23 +51,48 @@ def recurrence_passes(device: torch.device, order: int, hold: int | None, dtype:
     return passes(_prove_recurrence, device, order, hold, dtype)
 
 
-def passes(prove: Callable[..., None], device: torch.device, *variant: Hashable) -> bool:
-    """Whether `auto` may use one more compiled variant of a Triton kernel, on a device that `gpu_kernel` serves.
+def passes(prove: Proof, device: torch.device, *variant: Hashable) -> bool:
+    """Whether `auto` may use one more compiled variant of a family of kernels, on a device that `has_triton`.
 
-    ``prove(device, *variant)`` runs at the first use outside a capture. If it raises, that device goes without Triton.
+    ``prove(device, *variant)`` runs at the first use outside a capture, free of the caller's context. If it raises,
+    that device goes without this family, as it does after ``kernels.give_up(..., family=prove)``.
     """
+    if not kernels.works.get((prove, device), True):
+        return False
     proofs = _proofs.get(device)
     if proofs is None or (prove, variant) in proofs or capturing():
         return True
-    try:
-        prove(device, *variant)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:
-        kernels.give_up(error if isinstance(error, KernelError) else KernelError("triton", error), device)
-        return False
-    proofs.add((prove, variant))
-    return True
+    error = _failure(functools.partial(prove, device, *variant))
+    if error is None:
+        proofs.add((prove, variant))
+        return True
+    if isinstance(error, torch.OutOfMemoryError) or not isinstance(error, Exception):
+        raise error
+    cause = error if isinstance(error, KernelError) else KernelError("triton", error)
+    kernels.give_up(cause, device, family=None if prove is _prove_recurrence else prove)
+    return False
+
+
+def _failure(proof: Callable[[], None]) -> BaseException | None:
+    """What `proof` raises, if anything, on a thread of its own.
+
+    Torch keeps its hooks, modes, tracers, transforms, autocast and default device for each thread, so a new one
+    has none of the caller's.
+    """
+    raised: list[BaseException] = []
+
+    def run() -> None:
+        try:
+            # The caller may be the very thread to which autograd would hand this device's backward pass.
+            with torch.autograd.set_multithreading_enabled(False):
+                proof()
+        except BaseException as error:
+            raised.append(error)
+
+    thread = threading.Thread(target=run, name="hippo_torch self-check")
+    thread.start()
+    thread.join()
+    return raised[0] if raised else None
 
 
 def _prove_recurrence(device: torch.device, order: int, hold: int | None, dtype: torch.dtype) -> None:

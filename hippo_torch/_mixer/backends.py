@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.kernels import HOST, KernelError
-from hippo_torch._legs.backends import gpu_kernel, passes
+from hippo_torch._legs.backends import has_triton, passes
 from hippo_torch._mixer import dense
 from hippo_torch._mixer.call import Call, Carry
 
@@ -24,7 +24,7 @@ def run(function: str, name: str, call: Call, horizons: Sequence[float], *rest: 
     try:
         return getattr(backend if call.signals.numel() else dense, function)(call, horizons, *rest)
     except KernelError as error:
-        kernels.give_up(error, call.signals.device, name)
+        kernels.give_up(error, call.signals.device, name, family=_self_check)
         return getattr(dense, function)(call, horizons, *rest)
 
 
@@ -33,7 +33,7 @@ def _automatic(call: Call, horizons: Sequence[float]) -> Any:
         return _load("numba") if kernels.numba_works() else dense
     device, (_, keys, order, _) = call.signals.device, call.coefficients.shape
     variant = keys, order, len(call.weight), tuple(horizons), call.coefficients.dtype
-    return _load("triton") if gpu_kernel(device) is not None and passes(_self_check, device, *variant) else dense
+    return _load("triton") if has_triton(device) and passes(_self_check, device, *variant) else dense
 
 
 def _named(name: str, device: torch.device) -> Any:
