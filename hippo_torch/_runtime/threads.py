@@ -6,32 +6,18 @@ workers. Elsewhere, and after a fork, which OpenMP does not survive, it runs on 
 Numba's `parallel=True` is no option: it can change torch's thread count and kill forked workers.
 """
 
-import ctypes
 import itertools
 import os
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
 
 import torch
 
-from hippo_torch._runtime import torch_private
+from hippo_torch._runtime import team
 
 _WORK_PER_THREAD = 1 << 19  # (sample, coefficient) pairs that repay waking a thread
-_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-def _find_openmp() -> Any:
-    """`GOMP_parallel` of the runtime that torch is linked to. GNU's, LLVM's and Intel's all have it."""
-    if torch_private.library_file is None:
-        return None
-    try:
-        prototype = ctypes.CFUNCTYPE(None, _TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-        return prototype(("GOMP_parallel", ctypes.CDLL(torch_private.library_file)))
-    except (OSError, AttributeError):
-        return None
 
 
 def _new_pool() -> ThreadPoolExecutor:
@@ -39,11 +25,13 @@ def _new_pool() -> ThreadPoolExecutor:
 
 
 def _after_fork() -> None:
-    global _openmp, _pool
-    _openmp, _pool = None, _new_pool()
+    global _forked, _pool
+    _forked = True
+    _pool = _new_pool()
 
 
-_openmp, _pool = _find_openmp(), _new_pool()
+_forked = False
+_pool = _new_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
@@ -51,10 +39,12 @@ if hasattr(os, "register_at_fork"):
 def share(job: Callable[[int, int], object], items: int, together: int, work: int) -> None:
     """Call ``job(first, stop)`` on ranges that cover the items, and start at multiples of `together`.
 
-    `work` is the size of all the jobs. It sets the number of threads, of which the caller's is one.
+    `work` is the size of all the jobs. It sets how many threads take part, of which the caller's is one.
+    If that is enough, no other is woken.
     """
     groups = -(-items // together)
-    threads = min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD)
+    available = torch.get_num_threads()
+    threads = min(available, groups, work // _WORK_PER_THREAD)
     if threads <= 1:
         job(0, items)
         return
@@ -65,7 +55,7 @@ def share(job: Callable[[int, int], object], items: int, together: int, work: in
     turns = itertools.count()
     errors: list[BaseException] = []
 
-    def drain(_: object = None) -> None:
+    def drain() -> None:
         try:
             own = next(turns)
             for other in range(threads):
@@ -75,8 +65,9 @@ def share(job: Callable[[int, int], object], items: int, together: int, work: in
         except BaseException as error:  # it cannot pass through OpenMP
             errors.append(error)
 
-    if _openmp is not None:
-        _openmp(_TASK(drain), None, threads, 0)
+    openmp = None if _forked else team.find()
+    if openmp is not None:
+        openmp.run(drain, threads, available)
     else:
         helpers = []
         with suppress(RuntimeError):  # no new threads once the interpreter is exiting

@@ -4,12 +4,13 @@ import multiprocessing
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from hippo_torch import legs
-from hippo_torch._runtime import threads
+from hippo_torch._runtime import team, threads
 from tests.support import assert_close, expected, python
 
 WORKERS = """
@@ -35,6 +36,33 @@ if __name__ == "__main__":
         assert_close(got, want)
     print("same")
 """
+
+# It prints how many system threads began during the calls, and how many took part in the largest.
+SIXTEEN_THREADS = """
+import os
+import threading
+import torch
+from hippo_torch._runtime import threads
+
+def alive():
+    return set(os.listdir("/proc/self/task"))
+
+torch.set_num_threads(16)
+large = torch.ones(1 << 20)
+large.add_(1)
+before, seen = alive(), set()
+for needed in [2, 5, 3, 16] * 5:
+    everyone, working = threading.Barrier(needed, timeout=60), set()
+    def job(first, stop):
+        working.add(threading.get_native_id())
+        everyone.wait()
+    threads.share(job, needed, 1, 1 << 40)
+    large.add_(1)
+    seen |= alive()
+print(len(seen - before), len(working))
+"""
+
+needs_openmp = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the runtime may be out of reach")
 
 
 @pytest.fixture
@@ -63,13 +91,15 @@ def test_data_loader_workers_after_use_in_the_parent(context, tmp_path):
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_thread_count_is_respected(count, two_threads, monkeypatch):
     used = []
-    monkeypatch.setattr(threads, "_openmp", lambda task, data, count, flags: (used.append(count), task(data)))
+    monkeypatch.setattr(
+        team, "find", lambda: SimpleNamespace(run=lambda task, needed, _: (used.append(needed), task()))
+    )
     torch.set_num_threads(count)
     legs(torch.ones(256, 1024), 32)
     assert max(used, default=1) == torch.get_num_threads() == count
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the runtime may be out of reach, and the pool serves")
+@needs_openmp
 def test_work_runs_on_torchs_own_threads(two_threads, monkeypatch):
     monkeypatch.setattr(threads, "_pool", None)
     both, seen = threading.Barrier(2, timeout=60), set()
@@ -77,9 +107,33 @@ def test_work_runs_on_torchs_own_threads(two_threads, monkeypatch):
     assert len(seen) == 2
 
 
-@pytest.mark.parametrize("openmp", [threads._openmp, None], ids=["openmp", "pool"])
-def test_each_job_runs_once_and_errors_come_back(openmp, two_threads, monkeypatch):
-    monkeypatch.setattr(threads, "_openmp", openmp)
+@needs_openmp
+@pytest.mark.slow
+def test_calls_of_any_size_between_torchs_own_start_no_system_threads():
+    assert python("-c", SIXTEEN_THREADS, without=["OMP_NUM_THREADS"]).split() == ["0", "16"]
+
+
+@needs_openmp
+@pytest.mark.parametrize("needed", [1, 2, 4])
+def test_only_the_threads_that_are_needed_enter_python(needed):
+    entered = []
+    team.find().run(lambda: entered.append(threading.get_native_id()), needed, 4)
+    assert len(entered) == len(set(entered)) == needed
+    assert threading.get_native_id() in entered
+
+
+@pytest.mark.parametrize(("items", "work"), [(50, 1000), (3, 1 << 30)], ids=["little work", "one group"])
+def test_work_for_one_thread_wakes_no_other(items, work, two_threads, monkeypatch):
+    monkeypatch.setattr(team, "find", None)
+    monkeypatch.setattr(threads, "_pool", None)
+    calls = []
+    threads.share(lambda *edges: calls.append((*edges, threading.get_native_id())), items, 3, work)
+    assert calls == [(0, items, threading.get_native_id())]
+
+
+@pytest.mark.parametrize("forked", [False, True], ids=["openmp", "pool"])
+def test_each_job_runs_once_and_errors_come_back(forked, two_threads, monkeypatch):
+    monkeypatch.setattr(threads, "_forked", forked)
     done = []
     threads.share(lambda first, stop: done.extend(range(first, stop)), 50, 3, 1 << 30)
     assert sorted(done) == list(range(50))

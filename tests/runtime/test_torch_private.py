@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, LegSBlock, LegSRNN, reconstruct
-from hippo_torch._runtime import threads, torch_private
+from hippo_torch._runtime import team, torch_private
 from tests.support import assert_close, uneven
 
 MISSING = {"_transforms_active": None, "_dispatch_modes": None, "_has_storage": None, "_is_zero": None}
@@ -34,6 +34,6 @@ def test_a_missing_name_is_found_missing(monkeypatch):
     assert torch_private._find("torch._C._no_such.name") is None
     assert torch_private._import("torch.utils._no_such_module") is None
     monkeypatch.setattr(torch_private, "library_file", None)
-    assert threads._find_openmp() is None
+    assert team.find.__wrapped__() is None
     monkeypatch.setattr(torch_private, "pytree", None)
     torch_private.name_tuple(tuple, "nothing to register with")
