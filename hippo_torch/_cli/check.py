@@ -165,8 +165,10 @@ def _trainable(device: torch.device, build: Callable[..., nn.Module]) -> str:
     plain.load_state_dict(layer.state_dict())
     for module in plain.modules():
         module.register_forward_hook(lambda *_: None)  # a layer with hooks takes its plain path
-    got, wanted = _passes(layer.to(device), device, torch.float32), _passes(plain, "cpu", torch.float64)
-    return _compare(got, wanted)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "backend 'dense'")  # that choice is this command's, and not its user's
+        wanted = _passes(plain, "cpu", torch.float64)
+    return _compare(_passes(layer.to(device), device, torch.float32), wanted)
 
 
 def _passes(layer: Callable[[Tensor], Tensor], device: torch.device | str, dtype: torch.dtype) -> list[Tensor]:

@@ -5,6 +5,7 @@ import torch
 
 import hippo_torch
 from hippo_torch._cli import check, main
+from hippo_torch._legs import routing
 
 
 @pytest.fixture
@@ -23,7 +24,15 @@ def only(monkeypatch):
 @pytest.mark.slow
 def test_every_check_passes_here(capsys):
     main(["check"])
-    assert "checks passed" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "checks passed" in printed
+    assert "dense" not in printed
+
+
+def test_no_advice_is_given_on_a_backend_that_the_command_chose_itself(only, capsys):
+    routing.warn_of_rebuilding.cache_clear()
+    only("LegSBlock, selective")
+    assert "dense" not in capsys.readouterr().out
 
 
 def test_the_report_gives_the_versions(only, capsys):
