@@ -51,6 +51,22 @@ def test_a_value_that_repeats_far_outside_the_rest_is_named_and_kept(read, mark,
     assert recording.samples[7, 0] == float(mark)
 
 
+@pytest.mark.parametrize(("mark", "times"), [("-1", 3), ("-1.0", 1), ("-9", 1), ("-2", 3)])
+def test_the_only_negative_value_among_counts_is_named_and_kept(read, mark, times):
+    recording = read("\n".join(["visits", *[mark] * times, *map(str, range(0, 300, 10))]))
+    value = int(float(mark))
+    assert recording.notes == [
+        f"{value} is the only negative value of visits ({times} of {30 + times} samples), and was read as data; "
+        f"if it marks a gap, give --missing {value}."
+    ]
+    assert recording.samples[0, 0] == value
+
+
+@pytest.mark.parametrize("levels", [np.arange(40) % 3 - 1, np.arange(40) % 9 - 2, np.r_[-0.1, -0.1, 0:9]])
+def test_a_sign_a_frost_and_an_offset_are_not_named(read, levels):
+    assert read("level\n" + "\n".join(map(str, levels))).notes == []
+
+
 @pytest.mark.parametrize(
     "levels", [np.arange(40) % 2, np.clip(LEVELS, 305, 325), np.r_[np.zeros(30), 1:11], np.r_[LEVELS[1:], 5000]]
 )

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from hippo_torch._cli.recordings import numerals
 
+_USUAL = re.compile(r"-?99+(\.9+)?|-[19]")  # marks that are worth a note even if they occur once
+
 
 def declared(missing: list[str] | None) -> list[float]:
     """The numbers among the user's marks for a gap, also as a file of float32 holds them."""
@@ -17,30 +19,34 @@ def declared(missing: list[str] | None) -> list[float]:
 
 def notes(names: list[str], samples: NDArray[np.float64]) -> list[str]:
     """They are only named, never dropped: a value far from the rest may be the one that matters."""
-    found: dict[float, list[str]] = {}
+    found: dict[tuple[float, str], list[str]] = {}
     for name, channel in zip(names, samples.T, strict=True):
         channel = channel[~np.isnan(channel)]
         for value in float(channel.min()), float(channel.max()):
             count = int((channel == value).sum())
-            if (count > 1 or re.fullmatch(r"-?99+(\.9+)?", _spelled(value))) and _is_far(value, channel):
-                found.setdefault(value, []).append(f"{name} ({count:,} of {len(channel):,} samples)")
+            if (count > 1 or _USUAL.fullmatch(_spelled(value))) and (oddity := _oddity(value, channel)):
+                found.setdefault((value, oddity), []).append(f"{name} ({count:,} of {len(channel):,} samples)")
     return [
-        f"{_spelled(value)} lies far outside the other values of {', '.join(places[:5])}"
+        f"{_spelled(value)} {oddity} of {', '.join(places[:5])}"
         f"{f' and {len(places) - 5} more' * (len(places) > 5)}, and was read as data; "
         f"if it marks a gap, give {numerals.as_option(_spelled(value))}."
-        for value, places in found.items()
+        for (value, oddity), places in found.items()
     ]
 
 
-def _is_far(extreme: float, channel: NDArray[np.float64]) -> bool:
-    """Further from the other values than they are spread; or a tenth of that, if it alone is negative."""
+def _oddity(extreme: float, channel: NDArray[np.float64]) -> str | None:
+    """Whether it lies further from the other values than they are spread, or has a sign that none of them has."""
     others = np.unique(channel[channel != extreme])
     if len(others) < 3:
-        return False
+        return None
     outliers = len(others) // 20
     spread = float(others[-1 - outliers]) - float(others[outliers])
     distance = max(float(others[0]) - extreme, extreme - float(others[-1]))
-    return distance > (spread / 10 if extreme < 0 <= others[0] and distance >= 1 else spread)
+    if distance > spread:
+        return "lies far outside the other values"
+    if extreme < 0 <= others[0] and distance >= 1:
+        return "is the only negative value"
+    return None
 
 
 def _spelled(value: float) -> str:
