@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         "--missing", metavar="VALUE", nargs="+", action="extend", type=str.strip, help="marks of a gap, as -999 or MM"
     )
     reading.add_argument("--by", metavar="COLUMN", nargs="+", help="what names each row's series, or none")
+    reading.add_argument("--sort", action="store_true", help="put the rows in the order of their times")
     reading.add_argument("--first", metavar="COUNT", type=int, help="use only this many samples")
     reading.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma")
     reading.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hippo_torch._cli.recordings import numerals, sentinels, series, times
+from hippo_torch._cli.recordings import incidental, numerals, sentinels, series, times
 from hippo_torch._cli.recordings.model import Choices, Column, Recording, RecordingError, Table, find, matching
 from hippo_torch._cli.recordings.rows import PROBED
 
@@ -15,6 +15,8 @@ from hippo_torch._cli.recordings.rows import PROBED
 def choose(table: Table, choices: Choices) -> Recording:
     notes, columns, keys = list(table.notes), _named(table.columns), choices.columns or []
     parts = times.choose(columns, choices.time, keys)
+    if choices.sort and not parts:
+        raise RecordingError("--sort needs times, but no column was taken for them; name one with --time")
     _check_lengths(parts)
     stamps = times.stamps(parts, table) if parts else None
     time_name = " ".join(part.name for part in parts[: 1 if parts and parts[0].is_temporal else None]) or None
@@ -27,7 +29,7 @@ def choose(table: Table, choices: Choices) -> Recording:
     picked = [key for key in keys if key in groups and not matching(columns, key)]
     groups = {key: groups[key] for key in picked} or groups
     wanted = [column for key in keys if key not in picked for column in find(columns, key, "--columns")]
-    channels = wanted or _usable(columns, table, [*parts, *by], notes)
+    channels = wanted or _usable(columns, table, [*parts, *by], list(groups.values()), notes)
     _check_lengths([*parts, *by, *channels])
     gaps = sentinels.declared(choices.missing)
     samples = np.stack([_samples(column, table, gaps) for column in channels]).T
@@ -35,7 +37,8 @@ def choose(table: Table, choices: Choices) -> Recording:
 
     rows = list(groups.values()) or [np.arange(len(samples))]
     if time_name and stamps is not None:
-        rows, said = times.in_order(time_name, stamps, rows, np.isfinite(samples).sum(axis=1) > 0, table)
+        filled = np.isfinite(samples).any(axis=1)
+        rows, said = times.in_order(time_name, stamps, rows, filled, table, choices.sort)
         notes += said
     elif choices.time is None and not wanted and len(channels) > 1 and times.rises(samples[:, 0]):
         notes.append(f"{names[0]} never falls; if it is the time, give --time {columns.index(channels[0]) + 1}.")
@@ -71,21 +74,31 @@ def _check_lengths(used: list[Column]) -> None:
         raise RecordingError(f"the arrays differ in length ({sizes}); pick some with --columns and --time")
 
 
-def _usable(columns: list[Column], table: Table, used: list[Column], notes: list[str]) -> list[Column]:
-    has_header = any(column.name for column in table.columns)
-    channels = []
-    for column, original in zip(columns, table.columns, strict=True):
+def _usable(
+    columns: list[Column], table: Table, used: list[Column], groups: list[NDArray[np.intp]], notes: list[str]
+) -> list[Column]:
+    numeric = []
+    for number, (column, original) in enumerate(zip(columns, table.columns, strict=True), 1):
         values = column.values
         if column in used or (not original.name and len(columns) > 1 and len(values) and pd.isna(values).all()):
             continue
-        if not column.is_numeric:
-            notes.append(f"Left out {column.name}, which holds {_contents(column, columns.index(column) + 1)}.")
-        elif has_header and not original.name and (np.diff(values) == 1).all():
-            notes.append(f"Left out {column.name}, which numbers the rows.")
+        if table.labelled and number == 1:  # the layout's note tells of it
+            continue
+        if column.is_numeric:
+            numeric.append(column)
         else:
-            channels.append(column)
-    if not channels:
+            notes.append(f"Left out {column.name}, which holds {_contents(column, number)}.")
+    if not numeric:
         raise RecordingError(" ".join(["found no column of plain numbers to compress.", *notes]))
+    if table.lines is None:  # arrays and sound hold only what was meant to be a signal
+        return numeric
+
+    has_index = not table.columns[0].name and any(column.name for column in table.columns)
+    found = {column: incidental.describe(column, groups, has_index and column is columns[0]) for column in numeric}
+    channels = [column for column in numeric if found[column] is None] or numeric[-1:]  # readings come last
+    for column in numeric:
+        if column not in channels:
+            notes.append(f"Left out {column.name}, which {found[column]}; to keep it, list it in --columns.")
     return channels
 
 

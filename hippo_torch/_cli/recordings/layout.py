@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from hippo_torch._cli.recordings import dates, numerals
+from hippo_torch._cli.recordings import dates, numerals, row_labels
 from hippo_torch._cli.recordings.model import RecordingError
 from hippo_torch._cli.recordings.rows import PROBED, Row, is_value, mostly
 
@@ -21,6 +21,7 @@ class Layout(NamedTuple):
     header: Row | None
     body: list[Row]
     skipped: list[Row]  # what is neither, apart from comments
+    labelled: bool  # each row begins with a label, for which the header has no cell
 
 
 def locate(everything: list[Row], separator: str) -> Layout:
@@ -43,6 +44,8 @@ def locate(everything: list[Row], separator: str) -> Layout:
     above = [row for row in everything if row.line < start and any(row.cells)]
     widest = max(len(row.cells) for row in body if row.line >= start)
     header = _header(above, widest, max(valued, default=0) + 1, separator)
+    labelled_header = _header_without_label(header, above, [row for row in body if row.line >= start], separator)
+    header = labelled_header or header
 
     # A row with a faulty cell is still data, so that the fault is reported.
     for row in reversed(above):
@@ -55,16 +58,18 @@ def locate(everything: list[Row], separator: str) -> Layout:
     skipped = [row for row in outside if row is not header and any(row.cells) and not row.comment]
     if header is None and separator != " ":
         _refuse_short_header([row for row in skipped if row.line < start], body[0])
-    return Layout(header, body, skipped)
+    return Layout(header, body, skipped, labelled_header is not None)
 
 
 def notes(layout: Layout) -> list[str]:
     """What was skipped or assumed."""
-    header, body, skipped = layout
+    header, body, skipped, labelled = layout
     said = []
     if skipped:
         shown = ", ".join(f"{row.line} ({' '.join(row.cells).strip()[:30]!r})" for row in skipped[:3])
         said.append(f"Skipped as not data: line {shown}{f' and {len(skipped) - 3} more' * (len(skipped) > 3)}.")
+    if header and labelled:
+        said.append(f"Line {header.line} is one name short, so the first cell of each row was read as its label.")
     if header and header.comment:
         said.append(f"The names come from the comment on line {header.line}.")
     if not header and len(body[0].cells) > 1 and body[0].cells == _counting(len(body[0].cells)):
@@ -100,6 +105,17 @@ def _header(above: list[Row], width: int, least: int, separator: str) -> Row | N
     return None if any(map(str.isdigit, last.cells[0])) or (last.comment and not names_time(last)) else last
 
 
+def _header_without_label(usual: Row | None, above: list[Row], body: list[Row], separator: str) -> Row | None:
+    """The header, if it names all columns but a first one of labels. It then takes the place of the `usual` one."""
+    short = row_labels.one_short(above, body)
+    if usual is not None and usual not in short:
+        return None
+    header = usual or _header(short, len(body[0].cells), 1, separator)
+    if header and row_labels.are_present(header, body, separator, otherwise_unread=usual is None):
+        return header
+    return None
+
+
 def _refuse_short_header(above: list[Row], first: Row) -> None:
     """Fewer names than values is the sign of numbers that were split at their own commas."""
     for row in above:
@@ -107,7 +123,7 @@ def _refuse_short_header(above: list[Row], first: Row) -> None:
         if 1 < names < len(first.cells) and not any(map(is_value, row.cells)):
             raise RecordingError(
                 f"line {row.line} names {names} columns, but line {first.line} has {len(first.cells)} cells; "
-                "name them all, and quote any number that holds a comma"
+                "name them all, even a first column of labels, and quote any number that holds a comma"
             )
 
 

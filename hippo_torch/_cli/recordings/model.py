@@ -24,6 +24,7 @@ class Choices:
     first: int | None = None  # keep only this many samples
     missing: list[str] | None = None  # numbers or words that mark a gap
     by: list[str] | None = None  # the columns that tell the series of a long table apart, or ["none"]
+    sort: bool = False  # put the rows in the order of their times
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     lines: NDArray[np.intp] | None = None  # of each row, in a text file
     rate: float | None = None  # samples per second, in a sound file
+    labelled: bool = False  # the first column holds the rows' labels
 
     def place(self, row: int) -> str:
         return f"sample {row}" if self.lines is None else f"line {self.lines[row]}"

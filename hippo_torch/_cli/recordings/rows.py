@@ -23,6 +23,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     comment: bool = False
+    quoted: int = 0  # how many cells are in quotes, if the first one is
 
 
 class Text(NamedTuple):
@@ -84,7 +85,8 @@ def _rows(lines: list[str], separator: str, first: int = 1, check_quotes: bool =
             if check_quotes and reader.line_num > start + 1:
                 _check_quotes(lines[start : reader.line_num], first + start, separator)
             if len(found) > 1 or lines[start].strip():
-                yield Row(first + start, [cell.strip() for cell in found], start in comments)
+                quoted = lines[start].count('"') // 2 if lines[start].lstrip().startswith('"') else 0
+                yield Row(first + start, [cell.strip() for cell in found], start in comments, quoted)
             start = reader.line_num
     except csv.Error as error:
         raise RecordingError(f"the text is not a table ({error}); look for a quote that is never closed") from error

@@ -13,7 +13,7 @@ from hippo_torch._cli.recordings.model import Column, RecordingError, find
 
 _LABEL_NAME = re.compile(
     r"(param(eter)?|variable|sensor|channel|metric|measure(ment)?|quantity|element|signal|series|station|site|device"
-    r"|symbol|ticker|item|field|key|tag|name|id)(?P<code>[ _]?(id|code|name))?",
+    r"|symbol|ticker|item|field|key|tag|name|id)(?P<code>[ _]?(id|code|name|no\.?|nr\.?|num|number))?",
     re.IGNORECASE,
 )
 _MOST_CELLS = 200_000_000
@@ -23,7 +23,7 @@ def labels(columns: list[Column], keys: list[str] | None, stamps: NDArray[Any] |
     """The columns that tell the series apart: by their names, or because they explain why the times repeat."""
     if keys is not None:
         return [] if keys == ["none"] else [column for key in keys for column in find(columns, key, "--by")]
-    if named := [column for column in columns if _is_named_as_label(column) and may_label(column)]:
+    if named := [column for column in columns if is_named_as_label(column) and may_label(column)]:
         return named
     if stamps is None:
         return []
@@ -41,7 +41,7 @@ def may_label(column: Column) -> bool:
     return column.values.dtype.kind in "OSUiu" and 2 <= len(pd.unique(column.values)) <= len(column.values) / 2
 
 
-def _is_named_as_label(column: Column) -> bool:
+def is_named_as_label(column: Column) -> bool:
     """A column of numbers called "sensor" holds readings, and one called "sensor_id" does not."""
     match = _LABEL_NAME.fullmatch(column.name)
     return bool(match and (not column.is_numeric or match["code"]))

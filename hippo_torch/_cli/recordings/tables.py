@@ -24,11 +24,13 @@ def read(content: bytes, choices: Choices) -> Table:
         notes.append("Blank lines were skipped; write NaN for a missing sample.")
 
     names = (found.header.cells if found.header else []) + [""] * len(cells)
+    if found.labelled:
+        names.insert(0, "")
     columns: list[Column] = []
     for name, column in zip(names, cells, strict=False):
         follows_date = bool(columns) and columns[-1].values.dtype.kind == "M"
         columns.append(_column(name, column, lines, mark, choices, follows_date))
-    return Table(columns, notes, lines)
+    return Table(columns, notes, lines, labelled=found.labelled)
 
 
 def _split_by_row(text: Text) -> _Split:

@@ -136,11 +136,12 @@ def stamps(parts: list[Column], table: Table) -> NDArray[Any]:
 
 
 def in_order(
-    name: str, stamps: NDArray[Any], series: list[NDArray[np.intp]], filled: NDArray[np.bool_], table: Table
+    name: str, stamps: NDArray[Any], series: list[NDArray[np.intp]], filled: NDArray[np.bool_], table: Table, sort: bool
 ) -> tuple[list[NDArray[np.intp]], list[str]]:
     """The rows of each series, oldest first, and what to say about them. Rows that are not `filled` need no time."""
     known = np.isfinite(stamps)
-    ordered, repeats, notes = [], 0, []
+    ordered, notes = [], []
+    repeats = setbacks = 0
     for rows in series:
         if len(lost := rows[filled[rows] & ~known[rows]]):
             place = table.place(lost[0])
@@ -151,15 +152,24 @@ def in_order(
         if falls.sum() > climbs.sum():
             notes = ["The rows run from newest to oldest, and were turned round."]
             rows, falls = rows[::-1], climbs[::-1]
-        if falls.any():
+        if falls.any() and not sort:
             step = falls.argmax()
             raise RecordingError(
-                f"{name} is out of order between {table.place(rows[step])} and {table.place(rows[step + 1])}; sort the "
-                f"rows, add the date or zone if the clock went back, give --by for several series, {_OTHERWISE}"
+                f"{name} is out of order between {table.place(rows[step])} and {table.place(rows[step + 1])}; "
+                "give --sort to sort the rows, add the date or zone if the clock went back, "
+                f"give --by for several series, {_OTHERWISE}"
             )
+        if falls.any():
+            rows = rows[np.argsort(stamps[rows], kind="stable")]
         ordered.append(rows)
-        repeats += int((later == earlier).sum())
+        setbacks += int(falls.sum())
+        repeats += int((stamps[rows[1:]] == stamps[rows[:-1]]).sum())
 
+    if setbacks:
+        notes.append(
+            f"The rows were sorted, as {name} goes back in {setbacks:,} place{'s' * (setbacks > 1)}; "
+            "if a clock was set back, the samples from before and after that are now mixed."
+        )
     count = sum(map(len, ordered))
     repeating = f"{name} repeats itself in {repeats:,} of {count:,} rows"
     if repeats > MOST_REPEATS * count:
