@@ -33,8 +33,16 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
 
     y = ((torch.stack(reads, 1) if reads else 0) + call.skip * value) * silu(gates)
     y = y if call.real is None else torch.where(call.real[..., None], y, 0)
-    scales = (y.square().mean(2) + NORM_FLOOR).rsqrt()
-    return (y * scales[..., None]).to(call.signals.dtype), scales, Carry(recent, c, history)
+    y, scales = normalized(y)
+    return y.to(call.signals.dtype), scales, Carry(recent, c, history)
+
+
+def normalized(y: Tensor) -> tuple[Tensor, Tensor]:
+    """`y` over the root mean square of its last axis, and the scale that this gave each position."""
+    largest = y.detach().abs().amax(-1, keepdim=True).clamp(min=1)  # the squares of `y` itself may overflow
+    y = y / largest
+    scales = (y.square().mean(-1, keepdim=True) + NORM_FLOOR / largest.square()).rsqrt()
+    return y * scales, (scales / largest).squeeze(-1)
 
 
 def convolve(
@@ -44,7 +52,7 @@ def convolve(
 
     `convolution` maps (batch, channels, length + taps - 1) to (batch, channels, length), as `nn.Conv1d` does.
     """
-    (batch, length, channels), reach = x.shape, recent.shape[1]
+    (batch, length, _), reach = x.shape, recent.shape[1]
     if length == 0:
         return x, recent
     samples = torch.cat([recent, x], 1)
@@ -57,8 +65,8 @@ def convolve(
         places.insert(0, torch.where(last < 0, last - 1, previous.gather(1, last.clamp(min=0))))
     rows = torch.arange(batch, device=x.device)[:, None, None]
     earlier = pad(samples, (0, 0, 1, 0))[rows, (torch.stack(places, 2)[..., :reach] + reach + 1).clamp(min=0)]
-    windows = torch.cat([earlier[:, :-1], x[:, :, None]], 2).flatten(0, 1)
-    y = convolution(windows.transpose(1, 2)).reshape(batch, length, channels)
+    windows = torch.cat([earlier[:, :-1], x[:, :, None]], 2).flatten(1, 2)
+    y = convolution(windows.transpose(1, 2))[..., :: reach + 1].transpose(1, 2)
     return y if real is None else torch.where(real[..., None], y, 0), earlier[:, -1].clone()
 
 

@@ -1,6 +1,7 @@
 """The mixer's operator and its kernels, against its definition."""
 
 import math
+import platform
 from unittest import mock
 
 import pytest
@@ -81,13 +82,15 @@ def test_large_inputs_saturate(backend):
     check(call._replace(signals=200 * call.signals, controls=200 * call.controls), horizons, backend)
 
 
-def test_a_fading_head_reaches_zero_without_lingering_among_denormal_numbers():
-    call, _ = random_call(1, 1200, heads=1, taps=1)
+@pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="only x86 is slow on them")
+def test_a_fading_head_does_not_linger_among_subnormal_numbers():
+    call, _ = random_call(1, 2000, heads=1, taps=1)
     silent = call._replace(signals=0 * call.signals, controls=0 * call.controls, bias=0 * call.bias)
     ours = converted(silent, torch.float32)
     _, after = operator.mix(ours, [16.0], "numba")
-    assert not after.coefficients.any()  # they would be near 1e-32, on their way to the least denormal number
-    assert not torch.autograd.grad(after.coefficients.sum(), ours.coefficients)[0].any()
+    for faded in after.coefficients, *torch.autograd.grad(after.coefficients.sum(), ours.coefficients):
+        assert faded.abs().max() < 1e-35
+        assert not faded[faded.abs() < torch.finfo().tiny].any()
 
 
 @pytest.mark.parametrize("field", Call._fields)

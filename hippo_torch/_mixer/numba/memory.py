@@ -35,8 +35,6 @@ from hippo_torch._common.simd import (
 from hippo_torch._mixer.numba.loops import at, clear, copy
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 
-# A fading head decays for ever, and denormal numbers are slow. So what falls below this is dropped now and then.
-_NEGLIGIBLE, _DROP_EVERY = 1e-24, 16
 _AHEAD = 4  # samples
 _PAIR = 2 * BLOCK  # lanes in a sweep; with more, AVX2 runs out of registers
 
@@ -72,8 +70,6 @@ def forward(
                 gate = load_some(_fetched(gates, row, t, start, _AHEAD), count)
                 passed = load(read, 0) + load_some(pointer(skip, start), count) * load(written, 0)
                 store_some(target, count, passed * gate * sigmoid(gate))
-                if t % _DROP_EVERY == _DROP_EVERY - 1:
-                    _drop_negligible(c, size)
             _scatter(pointer(after[row], start), c, keys * order, inner, count)
 
 
@@ -126,8 +122,6 @@ def adjoint(
                     source = empty if at(opens, row, t, False) else c
                     c = moved(c, size if returning else 0)
                     _step(source, c, read, written, query, key, factors, keys, order)
-                    if t % _DROP_EVERY == _DROP_EVERY - 1:
-                        _drop_negligible(c, size)
                 if not returning:
                     continue
 
@@ -158,8 +152,6 @@ def adjoint(
                     c = moved(c, -size)
                     if opening:
                         clear(grad_c, size)
-                    elif t % _DROP_EVERY == _DROP_EVERY - 1:
-                        _drop_negligible(grad_c, size)
             _scatter(pointer(grad_before[row], start), grad_c, keys * order, inner, count)
 
 
@@ -256,12 +248,6 @@ def _silu(written: Any, values: Any, count: int) -> None:
 def _silu_and_slope(x: Any) -> tuple[Any, Any]:
     share = sigmoid(x)
     return x * share, share + x * share * (1 - share)
-
-
-@helper
-def _drop_negligible(c: Any, size: int) -> None:
-    for i in range(size):
-        c[i] = type(c[i])(0) if abs(c[i]) < type(c[i])(_NEGLIGIBLE) else c[i]
 
 
 @helper

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from hippo_torch._common.jit import helper
 from hippo_torch._common.simd import BLOCK, lane_sum, load_block, pointer
 from hippo_torch._mixer.call import NORM_FLOOR
@@ -14,7 +16,7 @@ def forward(y: Any, scales: Any, first: int, stop: int) -> None:
     for row in range(first, stop):
         for t in range(y.shape[1]):
             position = pointer(y[row, t], 0)
-            scales[row, t] = 1 / math.sqrt(_dot(position, position, inner) / inner + NORM_FLOOR)
+            scales[row, t] = 1 / math.sqrt(_sum_of_squares(position, inner) / inner + NORM_FLOOR)
             scale = scales[row, t]
             for i in range(inner):
                 position[i] *= scale
@@ -29,6 +31,16 @@ def adjoint(y: Any, scales: Any, grad_y: Any, grad_unscaled: Any, first: int, st
             along = type(scale)(_dot(position, given, inner) / inner)
             for i in range(inner):
                 target[i] = scale * (given[i] - along * position[i])
+
+
+@helper
+def _sum_of_squares(values: Any, count: int) -> float:
+    total = _dot(values, values, count)
+    if total == math.inf:  # float32 holds the values but not their squares, so add those up again in float64
+        total = 0.0
+        for i in range(count):
+            total += np.float64(values[i]) * values[i]
+    return total
 
 
 @helper

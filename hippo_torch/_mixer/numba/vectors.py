@@ -14,7 +14,6 @@ from hippo_torch._common.simd import LANES, Vector
 
 # ln 2 in two parts. The first has so few bits that its product with any exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
-_LARGEST = 50.0  # a sigmoid's argument is held within this, so that no denormal number comes of it
 
 
 @intrinsic
@@ -51,6 +50,7 @@ def store_some(_: Any, target: Any, count: Any, vector: Any) -> Any:
 def sigmoid(_: Any, vector: Any) -> Any:
     """``1 / (1 + exp(-x))``, with ``exp(-x)`` as a whole power of two times a series for the rest."""
     form = np.finfo(as_dtype(vector.dtype))
+    largest = (form.maxexp - 2) * math.log(2)  # of an exponent; further below zero, a sigmoid is subnormal
     rounding = 1.5 * 2.0**form.nmant + form.maxexp - 1  # leaves a sum's biased whole part in its lowest bits
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -63,7 +63,7 @@ def sigmoid(_: Any, vector: Any) -> Any:
             return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
 
         rest = builder.fneg(x)
-        for beyond, bound in (">", number(_LARGEST)), ("<", number(-_LARGEST)):  # a NaN stays one
+        for beyond, bound in (">", number(largest)), ("<", number(-largest)):  # a NaN stays one
             rest = builder.select(builder.fcmp_ordered(beyond, rest, bound), bound, rest)
         shifted = fused(rest, number(1 / math.log(2)), number(rounding))
         whole = builder.fsub(shifted, number(rounding))
@@ -73,6 +73,7 @@ def sigmoid(_: Any, vector: Any) -> Any:
         for n in reversed(range(terms)):
             series = fused(series, rest, number(1 / math.factorial(n)))
         power = builder.shl(builder.bitcast(shifted, bits), ir.Constant(bits, [int(form.nmant)] * vector.lanes))
-        return builder.fdiv(number(1), fused(series, builder.bitcast(power, x.type), number(1)))
+        share = builder.fdiv(number(1), fused(series, builder.bitcast(power, x.type), number(1)))
+        return builder.select(builder.fcmp_ordered("<", x, number(-largest)), number(0), share)
 
     return vector(vector), emit
