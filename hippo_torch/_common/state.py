@@ -80,7 +80,7 @@ class State:
     @classmethod
     def cat(cls: type[Self], states: Iterable[Self]) -> Self:
         """One state for the batches of `states`, in order. Their streams may stand at different points."""
-        return cls._joined(checks.joinable(states, cls, State._traits))
+        return cls._joined(checks.joinable(states, cls, cls._traits))
 
     def to_dict(self) -> dict[str, Tensor]:
         """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""

@@ -24,6 +24,7 @@ from hippo_torch.nn._layer import Layer
 from hippo_torch.nn._whether_to_fuse import is_ordinary, untouched
 from hippo_torch.nn.mixer_state import LegSMixerState
 
+_USUAL_HEADS = 8
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 4, 256
 
 
@@ -41,6 +42,7 @@ class LegSMixer(Layer):
         order: the coefficients for each channel and key, which set how finely a query can choose a time.
         keys: the size of a key, which sets how many things can be looked up by content.
         heads: the clocks. They must divide ``expand * d_model``, and channel ``i`` follows clock ``i % heads``.
+            By default there are 8, or else the most below 8 that divide it.
         expand: the memory's channels for each feature.
         conv: the positions that the convolution sees.
         horizons: for each head, the learned time after which it starts to forget, in units; `math.inf` for never.
@@ -56,7 +58,7 @@ class LegSMixer(Layer):
         order: int = 8,
         *,
         keys: int = 4,
-        heads: int = 8,
+        heads: int | None = None,
         expand: int = 2,
         conv: int = 4,
         horizons: Iterable[float] | None = None,
@@ -68,11 +70,12 @@ class LegSMixer(Layer):
     ) -> None:
         super().__init__()
         self.d_model, self.order = checks.whole_number("d_model", d_model, 1), checks.order(order)
-        self.keys, self.heads = checks.whole_number("keys", keys, 1), checks.whole_number("heads", heads, 1)
-        self.expand, self.taps = checks.whole_number("expand", expand, 1), checks.whole_number("conv", conv, 1)
-        inner, controls = self.expand * self.d_model, self.keys * self.order + self.keys + self.heads
-        if inner % self.heads:
-            raise ValueError(f"heads must divide expand * d_model, which is {inner}, but got heads={self.heads}")
+        self.keys = checks.whole_number("keys", keys, 1)
+        self.expand = checks.whole_number("expand", expand, 1)
+        self.taps = checks.whole_number("conv", conv, 1)
+        inner = self.expand * self.d_model
+        self.heads = _heads(heads, inner)
+        controls = self.keys * self.order + self.keys + self.heads
         if backend not in backends.NAMES:
             raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
         if _positive("time_unit", time_unit) == math.inf:
@@ -156,21 +159,50 @@ class LegSMixer(Layer):
             carry = Carry(*[x.new_zeros(shape, dtype=dtype) for shape, dtype in kinds])
         recent, c, history = carry.recent.to(working), carry.coefficients.to(working), carry.history
 
-        conv, following = self.conv, None
-        if untouched(conv, nn.Conv1d) and conv.bias is not None and is_ordinary(conv.weight):
-            weight, bias = conv.weight.squeeze(1).T.to(working), conv.bias.to(working)
+        conv, following, skip = self.conv, None, self._skip(signals)
+        self._check_conv()
+        if self._conv_is_bare():
+            weight, bias = conv.weight.squeeze(1).T.to(working), conv.bias.to(working)  # type: ignore[union-attr]
         else:  # call it, and leave the kernels a convolution that changes nothing
             signals, controls, following = self._call_conv(signals, controls, recent, steps)
             recent, weight, bias = recent[:, :0], recent.new_ones(1, recent.shape[2]), recent.new_zeros(recent.shape[2])
-        call = Call(signals, controls, weight, bias, self.skip.to(working), recent, c, history, *steps)
+        call = Call(signals, controls, weight, bias, skip.to(working), recent, c, history, *steps)
 
-        if transformed() or exporting.stock_only() or not (is_ordinary(signals) and is_ordinary(controls)):
+        ordinary = is_ordinary(signals) and is_ordinary(controls) and skip.ndim == 1
+        if transformed() or exporting.stock_only() or not ordinary:
             y, _, after = plain.mix(call, self.horizons)
         elif following is None and self._control_is_bare():
             y, after = operator.mix(call, self.horizons, self.backend, x, self.control.weight)
         else:
             y, after = operator.mix(call, self.horizons, self.backend)
         return y, after if following is None else after._replace(recent=following)
+
+    def _skip(self, signals: Tensor) -> Tensor:
+        """`skip`; or, under `call_for_per_sample_grads`, a copy of it for each sequence: (batch, 1, inner)."""
+        skip = self.skip
+        if is_ordinary(skip) or not hasattr(skip, "orig_weight"):
+            return skip
+        # That tool follows a parameter only into a few functions. This one adds its bias to zeros.
+        zeros = signals.new_zeros(signals.shape[0], 1, *skip.shape, dtype=skip.dtype)
+        return nn.functional.layer_norm(zeros, skip.shape, None, skip)
+
+    def _check_conv(self) -> None:
+        conv = self.conv
+        if not isinstance(conv, nn.Conv1d):
+            return
+        for name, needed in ("kernel_size", self.taps), ("dilation", 1), ("stride", 1), ("padding", 0):
+            found = getattr(conv, name)
+            if found not in (needed, (needed,), [needed], "valid"):
+                raise ValueError(
+                    f"the mixer's conv must have {name}={needed}, but has {found!r}; the layer pads for itself and "
+                    "keeps adjacent positions in its state, so set the window with LegSMixer(..., conv=...)"
+                )
+
+    def _conv_is_bare(self) -> bool:
+        conv = self.conv
+        if not untouched(conv, nn.Conv1d) or conv.bias is None:
+            return False
+        return conv.groups == conv.in_channels and is_ordinary(conv.weight)
 
     def _control_is_bare(self) -> bool:
         return untouched(self.control, nn.Linear) and self.control.bias is None and is_ordinary(self.control.weight)
@@ -179,9 +211,19 @@ class LegSMixer(Layer):
         """`signals` and `controls` after the submodule `conv`, and the next `recent`."""
         values, gates = signals.chunk(2, 2)
         mixed = torch.cat([values, controls], 2)
-        mixed, following = plain.convolve(self.conv, mixed, recent.to(mixed.dtype), steps.real, steps.opens)
+        mixed, following = plain.convolve(self._checked_conv, mixed, recent.to(mixed.dtype), steps.real, steps.opens)
         values, controls = mixed.split([values.shape[2], controls.shape[2]], 2)
         return torch.cat([values, gates], 2), controls, following.to(recent.dtype)
+
+    def _checked_conv(self, x: Tensor) -> Tensor:
+        y = self.conv(x)
+        needed = x.shape[0], x.shape[1], x.shape[2] - self.taps + 1
+        if y.shape != needed:
+            raise ValueError(
+                f"the mixer's conv must turn shape {tuple(x.shape)} into {needed}, but gave {tuple(y.shape)}; "
+                f"it must see {self.taps} adjacent positions, with no padding, stride or dilation"
+            )
+        return y
 
     def _shapes(self, batch: int) -> tuple[tuple[int, ...], ...]:
         """Those of a `Carry`."""
@@ -209,6 +251,15 @@ class LegSMixer(Layer):
         if state._carry.device != x.device:
             raise ValueError(f"state is on {state._carry.device}, but x is on {x.device}; use state.to(x.device)")
         return clocks.resumed(state._clock, timing, x.shape[0], x.device, self.backend)
+
+
+def _heads(given: int | None, inner: int) -> int:
+    if given is None:
+        return max(heads for heads in range(1, _USUAL_HEADS + 1) if inner % heads == 0)
+    heads = checks.whole_number("heads", given, 1)
+    if inner % heads:
+        raise ValueError(f"heads must divide expand * d_model, which is {inner}, but got heads={heads}")
+    return heads
 
 
 def _horizons(given: Any, heads: int) -> tuple[float, ...]:

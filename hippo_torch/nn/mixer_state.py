@@ -62,7 +62,9 @@ class LegSMixerState(ClockedState):
         return {"order": order, "keys": keys, "heads": heads, "channels": channels, "conv": conv}
 
     def _traits(self) -> dict[str, Any]:
-        return self._identity() | {"dtype": self._carry.dtype, "device": self._carry.device}
+        counted = "keys", "heads", "channels"
+        sizes = {f"number of {name}" if name in counted else name: size for name, size in self._identity().items()}
+        return sizes | {"dtype": self._carry.dtype, "device": self._carry.device}
 
     @classmethod
     def _joined(cls, states: list["LegSMixerState"]) -> "LegSMixerState":
@@ -71,8 +73,9 @@ class LegSMixerState(ClockedState):
         return LegSMixerState(Carry(*map(torch.cat, zip(*carries, strict=True))), clock)
 
     def __repr__(self) -> str:
-        traits = ", ".join(f"{name}={value}" for name, value in self._traits().items())
-        return f"LegSMixerState(batch={self._carry.shape[0]}, {traits})"
+        carry = self._carry
+        sizes = ", ".join(f"{name}={value}" for name, value in self._identity().items())
+        return f"LegSMixerState(batch={carry.shape[0]}, {sizes}, dtype={carry.dtype}, device={carry.device})"
 
     def __getstate__(self) -> dict[str, Any]:
         # What is in float64 is saved as lists, since `map_location` may name a device that cannot hold it.

@@ -36,6 +36,13 @@ def test_it_is_legs_on_each_heads_own_clock(backend, given):
     assert_close(layer(x, **options), expected(layer, x, **options))
 
 
+@pytest.mark.parametrize(("d_model", "heads"), [(1, 2), (4, 8), (7, 7), (21, 7), (321, 6), (862, 4)])
+def test_the_default_heads_serve_any_width(d_model, heads):
+    layer, x = LegSMixer(d_model), torch.randn(1, 5, d_model)
+    assert layer.heads == heads
+    assert_close(layer(x), expected(layer, x))
+
+
 @pytest.mark.parametrize("d_model", [8, 24, 40])
 def test_the_defaults_serve_any_multiple_of_eight(d_model):
     layer, x = LegSMixer(d_model), torch.randn(1, 40, d_model)

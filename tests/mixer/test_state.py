@@ -73,10 +73,30 @@ def test_zeros_start_a_stream(rows, names):
     assert_close(layer(x, layer.state_from_dict(tensors))[rows], layer(x)[rows])
 
 
-def test_the_size_of_a_state_is_constant():
-    layer = LegSMixer(8)
-    short, long = (layer(torch.randn(2, length, 8), return_state=True)[1]._tensors() for length in (1, 300))
-    assert [part.untyped_storage().nbytes() for part in short] == [part.untyped_storage().nbytes() for part in long]
+@pytest.mark.parametrize("hooked", [False, True])
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_size_of_a_state_is_constant(hooked, masked):
+    layer, sizes = LegSMixer(8), []
+    if hooked:
+        layer.conv.register_forward_hook(lambda *_: None)
+    for length in 1, 300:
+        mask = torch.ones(2, length, dtype=torch.bool) if masked else None
+        state = layer(torch.randn(2, length, 8), mask=mask, return_state=True)[1]
+        sizes.append([part.untyped_storage().nbytes() for part in state._tensors()])
+    assert sizes[0] == sizes[1]
+
+
+@torch.no_grad()
+def test_a_dictionary_shares_no_memory_with_the_states_on_either_side():
+    layer = small()
+    x = noise(layer, 2, 5)
+    state = layer(x, return_state=True)[1]
+    want, tensors = layer(x, state), state.to_dict()
+    again = layer.state_from_dict(tensors)
+    for tensor in tensors.values():
+        tensor.zero_()
+    assert torch.equal(layer(x, state), want)
+    assert torch.equal(layer(x, again), want)
 
 
 def test_a_state_that_does_not_fit_is_refused():
@@ -88,6 +108,10 @@ def test_a_state_that_does_not_fit_is_refused():
         (lambda: LegSMixer(8, 4, keys=8)(x, state), "state comes from a mixer with"),
         (lambda: layer(x, state, times=[4, 5, 6]), "began without times"),
         (lambda: LegSMixerState.cat([state, LegSMixer(8, heads=4)(x, return_state=True)[1]]), "heads"),
+        (
+            lambda: LegSMixerState.cat([state, LegSMixer(8, expand=4)(x, return_state=True)[1]]),
+            "one number of channels",
+        ),
         (lambda: LegSMixer(8, conv=2).state_from_dict(state.to_dict()), "'recent' must have shape"),
     ]:
         with pytest.raises(ValueError, match=message):
