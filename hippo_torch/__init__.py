@@ -10,6 +10,8 @@ from hippo_torch._reconstruct.call import reconstruct
 from hippo_torch._runtime.cache import set_table_budget, table_memory
 from hippo_torch.functional import legs
 from hippo_torch.nn._compile_ahead import compile_kernels
+from hippo_torch.nn.attention import MixerAttention
+from hippo_torch.nn.bidirectional import BidirectionalMixer
 from hippo_torch.nn.block import LegSBlock
 from hippo_torch.nn.cell import LegSCell
 from hippo_torch.nn.memory import LegS
@@ -24,6 +26,7 @@ from hippo_torch.state import LegSState
 __version__ = "0.3.0"
 
 __all__ = [
+    "BidirectionalMixer",
     "FouT",
     "LagT",
     "LegS",
@@ -35,6 +38,7 @@ __all__ = [
     "LegSRNNState",
     "LegSState",
     "LegT",
+    "MixerAttention",
     "WindowState",
     "compat",
     "compile_kernels",

@@ -40,6 +40,7 @@ CALLS = {name: call for name, call in CALLS.items() if callable(call)}
 for prefix, kind in ("layer", hippo_torch.LegS), ("block", hippo_torch.LegSBlock):
     CALLS |= {prefix: kind.forward, f"{prefix}.step": kind.step}
 CALLS |= {"cell": hippo_torch.LegSCell.forward, "rnn": hippo_torch.LegSRNN.forward}
+CALLS |= {"both": hippo_torch.BidirectionalMixer.forward, "attention": hippo_torch.MixerAttention.forward}
 
 
 @pytest.mark.parametrize("name", CALLS)
