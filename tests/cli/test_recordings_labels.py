@@ -22,6 +22,8 @@ LABELLED = {
     "padded by a spreadsheet": BARE.replace("open", "open,"),
     "trailing separator": FROM_R.replace("\n", ",\n"),
     "a title": "Lock 3, upper gate\n\n" + FROM_R,
+    "a padded title": "Lock 3,,,\n,,,\n" + BARE,
+    "an empty last column": BARE.replace("\n", ",\n").replace("open,", "open,spare"),
     "words": FROM_R.replace('"7"', '"a"').replace('"8"', '"b"').replace('"12"', '"c"'),
     "labels of drawn rows": FROM_R.replace('"8"', '"7.1"'),
     "an empty name": '"",' + FROM_R,
@@ -75,6 +77,17 @@ def test_a_short_header_that_may_have_another_cause_is_refused(read, text):
 
 def test_remarks_without_a_name_shift_no_name(read):
     assert read("depth,load\n1,2.5,ok\n2,1.5,low\n").samples.tolist() == [[1, 2.5], [2, 1.5]]
+
+
+@pytest.mark.parametrize("header", ["time,date,a", "update_id,created,a", '"number","when","a"'])
+def test_a_separator_after_each_row_shifts_no_name(read, header):
+    recording = read(f'{header}\n"1",2024-01-01,2.5,\n"2",2024-01-02,1.5,\n')
+    assert (recording.names[-1], recording.samples[:, -1].tolist()) == ("a", [2.5, 1.5])
+
+
+def test_a_date_and_a_time_of_day_after_labels(read):
+    recording = read("date,time,a\n4,2024-01-01,10:00,2.5\n9,2024-01-01,11:00,1.5\n")
+    assert (recording.time_name, recording.names) == ("date", ["a"])
 
 
 def test_a_long_file_with_labels(read):

@@ -253,6 +253,7 @@ def test_a_time_that_is_spread_over_columns_is_joined(read, names, form, choices
     ("text", "last", "names"),
     [
         ("year,month,a\n1999,12,1.5\n2000,2,2.5\n", "2000-02-01", ["a"]),
+        ("a,month,year\n1.5,12,1999\n2.5,2,2000\n", "2000-02-01", ["a"]),
         ("year,month,day,mm\n2000,1,1,1\n2000,1,3,2\n", "2000-01-03", ["mm"]),
         ("year,month,day,hour,min,max\n2000,1,1,0,3,4\n2000,1,1,1,2,6\n", "2000-01-01T01", ["min", "max"]),
         ("date;time;a\n13.03.04;10.05.03;1\n13.03.04;10.05.04;2\n", "2004-03-13T10:05:04", ["a"]),

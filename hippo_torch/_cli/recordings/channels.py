@@ -37,7 +37,7 @@ def choose(table: Table, choices: Choices) -> Recording:
 
     rows = list(groups.values()) or [np.arange(len(samples))]
     if time_name and stamps is not None:
-        filled = np.isfinite(samples).any(axis=1)
+        filled = np.isfinite(samples).sum(axis=1) > 0
         rows, said = times.in_order(time_name, stamps, rows, filled, table, choices.sort)
         notes += said
     elif choices.time is None and not wanted and len(channels) > 1 and times.rises(samples[:, 0]):

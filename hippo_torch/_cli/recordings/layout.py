@@ -108,18 +108,20 @@ def _header(above: list[Row], width: int, least: int, separator: str) -> Row | N
 def _header_without_label(usual: Row | None, above: list[Row], body: list[Row], separator: str) -> Row | None:
     """The header, if it names all columns but a first one of labels. It then takes the place of the `usual` one."""
     short = row_labels.one_short(above, body)
-    if usual is not None and usual not in short:
+    header = _header(short, len(body[0].cells), 1, separator)
+    if header is None or (usual and _names(usual) > _names(header)):
         return None
-    header = usual or _header(short, len(body[0].cells), 1, separator)
-    if header and row_labels.are_present(header, body, separator, otherwise_unread=usual is None):
-        return header
-    return None
+    return header if row_labels.are_present(header, body, separator, otherwise_unread=usual is None) else None
+
+
+def _names(row: Row) -> int:
+    return sum(map(bool, row.cells))
 
 
 def _refuse_short_header(above: list[Row], first: Row) -> None:
     """Fewer names than values is the sign of numbers that were split at their own commas."""
     for row in above:
-        names = sum(map(bool, row.cells))
+        names = _names(row)
         if 1 < names < len(first.cells) and not any(map(is_value, row.cells)):
             raise RecordingError(
                 f"line {row.line} names {names} columns, but line {first.line} has {len(first.cells)} cells; "

@@ -11,15 +11,15 @@ from hippo_torch._cli.recordings import dates, incidental, numerals
 from hippo_torch._cli.recordings.rows import Row, is_value, mostly
 
 _PROBED = 50  # the first rows, which are the same whether a file is read in bulk or by row
-_MENTIONS_TIME = re.compile("time|date|stamp|zeit|datum", re.IGNORECASE)
+_MENTIONS_TIME = re.compile("(?<![a-z])(time|date|stamp|zeit|datum)", re.IGNORECASE)
 
 _Columns = list[tuple[str, ...]]
 
 
 def one_short(above: list[Row], body: list[Row]) -> list[Row]:
-    """The rows that have one cell fewer than the data."""
-    width = len(_columns(body))
-    return [row for row in above if not row.comment and _width(row) == width - 1]
+    """The rows that have one cell fewer than the data, with or without the data's empty cells at the end."""
+    widths = len(_columns(body)), len(body[0].cells)
+    return [row for row in above if not row.comment and _width(row) + 1 in widths]
 
 
 def are_present(header: Row, body: list[Row], separator: str, otherwise_unread: bool) -> bool:
@@ -31,6 +31,8 @@ def are_present(header: Row, body: list[Row], separator: str, otherwise_unread: 
     if _time_lines_up(header, columns, separator):
         return True
     if len(header.cells) >= len(first.cells):  # the empty name stands at the other end
+        return False
+    if _width(header) >= len(columns):  # the rows may just end in a separator
         return False
     first_names_time = _mentions_time(header.cells[0])
     if first_names_time and _holds_times(labels):
@@ -57,14 +59,16 @@ def _columns(body: list[Row]) -> _Columns:
 
 def _time_lines_up(header: Row, columns: _Columns, separator: str) -> bool:
     """Whether the name of the time stands one cell to the left of the times."""
-    for index, name in enumerate(header.cells[: len(columns) - 1]):
-        if _mentions_time(name) and _holds_times(columns[index + 1]) and not _holds_times(columns[index]):
-            return not _may_be_split(columns[: index + 1], separator)
-    return False
+    timed = [index for index, column in enumerate(columns) if _holds_times(column)]
+    named = {index for index, name in enumerate(header.cells) if _mentions_time(name)}
+    if not timed or named.issuperset(timed):
+        return False
+    return timed[0] - 1 in named and not _may_be_split(columns[: timed[0]], separator)
 
 
 def _mentions_time(name: str) -> bool:
-    return bool(_MENTIONS_TIME.search(name)) or dates.names_time(name) or dates.may_name_time(name)
+    tests = _MENTIONS_TIME.search, dates.names_time, dates.may_name_time, dates.names_clock
+    return bool(name) and any(test(name) for test in tests)
 
 
 def _holds_times(cells: tuple[str, ...]) -> bool:

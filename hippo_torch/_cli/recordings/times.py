@@ -89,7 +89,8 @@ def _calendar(columns: list[Column]) -> list[Column]:
         if len(date) == len(_parts(date, _PART_NAMES)) == 3:
             clock = [column for column in rest[3:4] if column.values.dtype.kind == "m"]
             return date + (clock or _parts(rest[3:], _PART_NAMES[3:]))
-    months = (_parts(columns[start : start + 2], _PART_NAMES) for start in range(len(columns)))
+    neighbours = [*pairwise(columns), *pairwise(columns[::-1])]
+    months = (_parts(list(pair), _PART_NAMES) for pair in neighbours)
     return next((parts for parts in months if len(parts) == 2), [])
 
 
