@@ -69,8 +69,27 @@ def gradients_by_definition(
         replaced = dict(zip(places, chosen, strict=True))
         return tuple(definition(*(replaced.get(place, given) for place, given in enumerate(inputs))))
 
-    outputs, pull_back, *_ = torch.func.vjp(function, *(inputs[place] for place in places))
+    outputs, pull_back = _vjp(function, [inputs[place] for place in places])
     pairs = zip(outputs, gradients, strict=False)
     cotangents = tuple(torch.zeros_like(output) if gradient is None else gradient for output, gradient in pairs)
     found = dict(zip(places, pull_back(cotangents), strict=True))
     return tuple(found.get(place) for place in range(len(inputs)))
+
+
+def _vjp(function: Callable[..., tuple[Tensor, ...]], inputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Rule]:
+    """`torch.func.vjp`, but by plain autograd wherever that serves, since `torch.func` refuses saved-tensor hooks."""
+    differentiable = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        # Each has a node of its own, so that one input's gradient takes no path through another that it led to.
+        aliases = [tensor.view_as(tensor) for tensor in inputs]
+        if transformed() and not all(alias.requires_grad for alias in aliases):  # a transform hides the graph
+            return torch.func.vjp(function, *inputs)[:2]
+        outputs = function(*(alias if alias.requires_grad else alias.requires_grad_() for alias in aliases))
+
+    def pull_back(cotangents: Sequence[Tensor]) -> Sequence[Tensor]:
+        places = [place for place, output in enumerate(outputs) if output.requires_grad]
+        ends = [outputs[place] for place in places]
+        given = [cotangents[place] for place in places]
+        return torch.autograd.grad(ends, aliases, given, create_graph=differentiable, materialize_grads=True)
+
+    return outputs, pull_back
