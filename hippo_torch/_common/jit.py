@@ -40,7 +40,8 @@ def compiled(function: Any, signature: str, keep_subnormals: bool = False) -> Ca
     options = _SHARED | {"nogil": True, "pipeline_class": Pipeline if keep_subnormals else FlushingPipeline}
     try:
         try:
-            named.__qualname__ = f"{function.__qualname__}_{sources.fingerprint(function, signature)}"
+            variant = f"{signature} with subnormals" if keep_subnormals else signature
+            named.__qualname__ = f"{function.__qualname__}_{sources.fingerprint(function, variant)}"
             dispatcher = _cached(named, signature, options)
         except (RuntimeError, OSError):  # no folder to cache in, or no sources to name the kernel after
             dispatcher = _compile(numba.njit(**options)(named), signature)

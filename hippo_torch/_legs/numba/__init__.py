@@ -1,5 +1,6 @@
 """The CPU backend: kernels for all six schemes, with no tables."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from hippo_torch._common import legendre
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.schemes import Array, Scheme
 from hippo_torch._legs.interface import Backend, Plan
-from hippo_torch._legs.numba import kernels, launch, zoh_foh, zoh_foh_last
+from hippo_torch._legs.numba import kernels, launch, tiny, zoh_foh, zoh_foh_last
 from hippo_torch._legs.numba.stepper import Stepper
 from hippo_torch._runtime import buffers
 from hippo_torch._runtime.transfer import array
@@ -30,9 +31,10 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
     final = np.empty(shape, samples.dtype)
     arrays = samples, first, _states(wide, samples), final
     if plan.scheme.rule:
-        launch.tiled(kernels.forward, plan.scheme, plan.growth(), arrays)
+        run = partial(launch.tiled, kernels.forward, plan.scheme, plan.growth())
     else:
-        launch.exact(zoh_foh.forward, zoh_foh_last.forward, plan.scheme, plan.growth(), arrays)
+        run = partial(launch.exact, zoh_foh.forward, zoh_foh_last.forward, plan.scheme, plan.growth())
+    tiny.forward(run, arrays, wide)
     if states is not None and wide is not None and wide is not states:
         states.copy_(wide)
     return torch.from_numpy(final)
@@ -41,9 +43,10 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
 def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> Tensor:
     gradients = _gradients(grad_x, grad_carry, grad_states)
     if plan.scheme.rule:
-        launch.tiled(kernels.adjoint, plan.scheme, plan.growth(), gradients)
+        run = partial(launch.tiled, kernels.adjoint, plan.scheme, plan.growth())
     else:
-        launch.exact(zoh_foh.adjoint, zoh_foh_last.adjoint, plan.scheme, plan.growth(), gradients)
+        run = partial(launch.exact, zoh_foh.adjoint, zoh_foh_last.adjoint, plan.scheme, plan.growth())
+    tiny.adjoint(run, gradients, grad_x)
     return torch.from_numpy(gradients[-1])
 
 

@@ -52,11 +52,12 @@ class Stepper:
         self.setup = step = setup(method, order, batch, channels, dtype)
         self.work, self.constants = step.work, step.constants
         self.arguments = f"(i8, i8, i8, i8, f8[::1], {step.work_type}[::1], {step.constant_types})"
-        self.forward_kernel = compiled(step.forward, "b1" + self.arguments)
+        # A step has no time to look for `tiny` sequences, so it keeps the subnormal numbers that they need.
+        self.forward_kernel = compiled(step.forward, "b1" + self.arguments, keep_subnormals=True)
 
     @functools.cached_property
     def adjoint_kernel(self) -> Any:
-        return compiled(self.setup.adjoint, "void" + self.arguments)
+        return compiled(self.setup.adjoint, "void" + self.arguments, keep_subnormals=True)
 
     def clocks(self, plan: Plan) -> Sequence[Array]:
         return list(np.ascontiguousarray(plan.growth().T))
