@@ -108,7 +108,7 @@ def from_dict(tensors: Any, layer: Any, shape: tuple[Any, ...] | None = None, pa
         low, last = torch.zeros_like(high), (high * roots).sum(-1)
     slope = entry(tensors, "slope", last.shape).to(high, copy=True) if "slope" in names(tensors) else None
     clock = entries.from_dict(tensors, tuple(last.shape), high.device, layer.backend, paced)
-    return LegSState(layer.method, Carry(high, low, last).joined(), clock, slope)
+    return LegSState(layer.method, entries.emptied(Carry(high, low, last).joined(), clock), clock, slope)
 
 
 def resume(state: Any, settings: Settings, layout: Layout, like: Tensor, timing: Timing) -> Stream:

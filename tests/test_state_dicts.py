@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map
 
-from hippo_torch import FouT, LegS, LegSBlock, LegSCell, LegSRNN, LegT
+from hippo_torch import FouT, LegS, LegSBlock, LegSCell, LegSMixer, LegSRNN, LegT
 from tests.support import assert_close, expected, uneven
 
 LAYERS = {
@@ -108,3 +108,58 @@ def test_a_replay_buffer_may_index_the_leaves_of_a_state(channels):
     storage = tree_map(lambda leaf: leaf.new_zeros(10, *leaf.shape), tree_map(lambda leaf: leaf[0], state))
     tree_map(lambda held, leaf: held[4:6].copy_(leaf), storage, state)
     assert_close(layer(x[[1, 0]], tree_map(lambda leaf: leaf[[5, 4]], storage)), layer(x, state)[[1, 0]])
+
+
+@pytest.mark.parametrize("name", [name for name in LAYERS if not name.endswith("T")] + ["mixer"])
+@pytest.mark.parametrize("rows", [[1], [0, 1]])
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_count_of_zero_starts_a_stream_whatever_the_memory_holds(name, rows, timed):
+    layer = LegSMixer(3, 2, heads=2) if name == "mixer" else LAYERS[name]()
+    x, times = torch.randn(2, 4, 3), uneven(2, 4) if timed else None
+    tensors = run(layer, x.flip(1), None, times)[1].to_dict()
+    for key, tensor in tensors.items():
+        if key.endswith(("count", "hidden")):  # a hidden state is kept, like `h_0`
+            tensor[rows] = 0
+        elif key.endswith("coefficients"):
+            tensor[1] = torch.nan
+    got = run(layer, x, layer.state_from_dict(tensors), times + 100 if timed else None)[0]
+    assert_close(got[rows], run(layer, x, None, times)[0][rows])
+
+
+@pytest.mark.parametrize("shape", [(5,), (2, 5), (2, 5, 3)])
+def test_coefficients_with_a_count_of_zero_have_no_effect(shape):
+    layer, x = LegS(4), torch.randn(shape)
+    c = torch.randn(*shape[:1][: len(shape) - 1], *shape[2:], 4, requires_grad=True)
+    y = layer(x, layer.state_from_dict({"coefficients": c, "count": 0}))
+    assert_close(y, layer(x))
+    assert not torch.autograd.grad(y.sum(), c)[0].any()
+
+
+def test_a_count_of_zero_in_one_channel_starts_that_channel():
+    layer, x = LegS(4), torch.randn(1, 6, 2)
+    c = layer(x[:, :3])[:, -1]
+    tensors = {"coefficients": c, "remainder": 0 * c, "last": x[:, 2], "count": [[3, 0]]}
+    y = layer(x[:, 3:], layer.state_from_dict(tensors))
+    assert_close(y[:, :, 0], expected(x, 4, "bilinear")[:, 3:, 0])
+    assert_close(y[:, :, 1], expected(x[:, 3:], 4, "bilinear")[:, :, 1])
+
+
+@pytest.mark.parametrize("options", [None, {}, {"num_layers": 2}, {"bidirectional": True}], ids=str)
+def test_an_unbatched_cell_or_rnn_takes_its_own_states_dict(options):
+    layer = LegSCell(3, 4) if options is None else LegSRNN(3, 4, **options)
+    x = torch.randn(3) if options is None else torch.randn(5, 3)
+    state = layer(x)[1]
+    revived = layer.state_from_dict(state.to_dict())
+    assert torch.equal(revived.hidden, state.hidden)
+    assert_close(layer(x, revived)[0], layer(x, state)[0])
+
+
+def test_equal_counts_for_each_channel_keep_their_axis():
+    layer, x = LegS(4), torch.randn(2, 5, 3)
+    state = layer(x, mask=torch.ones_like(x, dtype=torch.bool), return_state=True)[1]
+    revived, joined = layer.state_from_dict(state.to_dict()), type(state).cat([state[0], state[1]])
+    for same in state, revived, joined, tree_map(torch.clone, state):
+        assert same.to_dict()["count"].tolist() == [[5] * 3] * 2
+        c, after = layer.step(x[:, 0], same)
+        assert after.to_dict()["count"].tolist() == [[6] * 3] * 2
+        assert_close(c, expected(torch.cat([x, x[:, :1]], 1), 4, "bilinear")[:, -1])

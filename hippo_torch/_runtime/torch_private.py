@@ -33,6 +33,10 @@ def _import(name: str) -> Any:
 
 _transforms_active = _find("torch._C._are_functorch_transforms_active")  # is `torch.func` at work?
 _dispatch_modes = _find("torch._C._len_torch_dispatch_stack")  # does a tracer or a counter watch?
+_mode_in_slot = _find("torch._C._get_dispatch_mode")
+_PROXY_SLOT = _find("torch._C._TorchDispatchModeKey.PROXY")  # where `make_fx` keeps its mode
+_key_included = _find("torch._C._dispatch_tls_is_dispatch_key_included")
+_PRE_DISPATCH = _find("torch._C.DispatchKey.PreDispatch")  # `make_fx(pre_dispatch=True)` shows in this alone
 _tracing_state = _find("torch._C._get_tracing_state") or torch.jit.is_tracing  # the same, but quicker
 _has_storage = _find("torch._C._has_storage")  # false for the wrappers of `torch.func`
 _is_zero = _find("torch.Tensor._is_zerotensor")  # autograd's zeros, which have no memory
@@ -63,7 +67,21 @@ def is_traced() -> bool:
         or _dispatch_modes() > 0
         or transformed()
         or bool(_tracing_state())
+        or _before_dispatch()
     )
+
+
+def is_recorded() -> bool:
+    """Whether a tracer is making a program of this call. Unlike a counter or `torch.func`, it freezes each branch."""
+    if torch.compiler.is_compiling() or _tracing_state() or _before_dispatch():
+        return True
+    if _mode_in_slot is None or _PROXY_SLOT is None:
+        return is_traced()
+    return _mode_in_slot(_PROXY_SLOT) is not None
+
+
+def _before_dispatch() -> bool:
+    return _key_included is None or _PRE_DISPATCH is None or _key_included(_PRE_DISPATCH)
 
 
 def is_plain_tensor(tensor: Tensor) -> bool:

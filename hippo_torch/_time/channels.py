@@ -49,7 +49,5 @@ def fold_clock(clock: Clock, shape: tuple[int, ...]) -> Clock:
 
 
 def unfold_clock(clock: Clock, shape: tuple[int, ...]) -> Clock:
-    if clock.counts is None:
-        return clock
     rows = (math.prod(shape),)
-    return clock.spread(rows).map(lambda tensor: tensor.unflatten(0, shape))
+    return clock.spread(rows)._replace(seen=None).map(lambda tensor: tensor.unflatten(0, shape))

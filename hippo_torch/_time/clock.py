@@ -12,7 +12,7 @@ from torch import Tensor
 from hippo_torch._common import kernels
 from hippo_torch._common.kernels import HOST
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_recorded
 from hippo_torch._time.checks import check_mixable
 from hippo_torch._time.loops import PENDING
 
@@ -109,10 +109,15 @@ class Clock(NamedTuple):
         return self.map(lambda tensor: tensor.unsqueeze(0)) if self.counts.ndim == 0 else Clock(self.seen)
 
     def simplified(self) -> "Clock":
-        """The same clock, with `seen` set if it is on the host, and its streams are evenly spaced and in step."""
-        if self.kind or self.elapsed is not None or self.counts is None or torch.compiler.is_compiling():
+        """The same clock, with `seen` set if it is on the host, and its streams are evenly spaced and in step.
+
+        A clock for each channel stays as it is, so that the shape of a state never depends on its values.
+        """
+        if self.kind or self.elapsed is not None or self.counts is None or is_recorded():
             return self
         if not is_plain_tensor(self.counts) or not self.counts.is_cpu or self.counts.dtype.itemsize < 8:
+            return self
+        if self.counts.ndim > 1:
             return self
         flat = self.counts.flatten()
         if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
@@ -121,8 +126,8 @@ class Clock(NamedTuple):
         return self._replace(seen=int(counts.pop())) if len(counts) == 1 and min(counts) >= 0 else self
 
     def unbegun(self) -> bool:
-        """Whether no stream has had a sample. This may wait for a device, so ask only on the way to an error."""
-        if self.seen is not None or torch.compiler.is_compiling() or transfer.capturing():
+        """Whether surely no stream has had a sample. This may wait for a device, so ask only on the way to an error."""
+        if self.seen is not None or is_recorded() or transfer.capturing():
             return self.seen == 0
         return not self.counted().any()
 
@@ -157,9 +162,14 @@ def resumed(clock: Clock, timing: Timing, batch: int, device: torch.device, back
         )
     if device.type != "cpu" and HOST in (clock.device(), home(device, backend)):
         transfer.refuse_capture("a state whose clock is on the host")
-    if clock.counts is not None and torch.compiler.is_exporting():
+    if clock.counts is not None and _unguarded():
         clock = clock._replace(seen=None)  # it would become a constant of the program
     return check_continues(clock, timing)
+
+
+def _unguarded() -> bool:
+    """Whether a program is being made that, unlike one of `torch.compile`, is not made again when a number changes."""
+    return torch.compiler.is_exporting() or (is_recorded() and not torch.compiler.is_compiling())
 
 
 def suspended(clock: Clock, rows: Sequence[int], device: torch.device, backend: str = "auto") -> Clock:
@@ -180,8 +190,14 @@ def check_continues(clock: Clock, timing: Timing) -> Clock:
         raise ValueError("a selective block and a layer that is not selective cannot share a state")
     if bool(clock.kind) != bool(timing.kind):
         began = "with" if clock.kind else "without"
-        raise ValueError(f"this stream began {began} times, and must go on {began} them")
+        raise ValueError(f"this stream began {began} times, and must go on {began} them{_untold(clock)}")
     raise ValueError(f"this stream began with {clock.kind} as times, and cannot go on with {timing.kind}")
+
+
+def _untold(clock: Clock) -> str:
+    if clock.seen is not None or not is_recorded():
+        return ""
+    return "; a traced program cannot tell that a count is zero, so make even an empty state with the same kind of call"
 
 
 def join(clocks: Sequence[Clock], shapes: Sequence[Sequence[int]]) -> Clock:

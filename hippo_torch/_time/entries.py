@@ -31,7 +31,7 @@ def from_dict(tensors: Any, shape: tuple[int, ...], device: torch.device, backen
     """The clock of a state whose samples are (batch, *channels) of `shape`, on `device`."""
     count = entry(tensors, "count", None, (*INTEGERS, torch.float64))
     count = entry(tensors, "count", shape if count.ndim > 1 else shape[: count.ndim], (count.dtype,))
-    if count.is_cpu and is_plain_tensor(count) and not is_traced() and not _whole(count):
+    if not is_traced() and count.is_cpu and is_plain_tensor(count) and not _whole(count):
         raise ValueError(f"the state's 'count' must hold numbers of samples, or {PENDING} after a reset")
     kind = next((kind for kind, name in _SPANS.items() if name in names(tensors)), "")
     span = entry(tensors, _SPANS[kind], (*count.shape, 2), (torch.int64, torch.float64)) if kind else None
@@ -41,6 +41,14 @@ def from_dict(tensors: Any, shape: tuple[int, ...], device: torch.device, backen
     clock = Clock(None, count, span, elapsed, kind).map(lambda tensor: to_device(tensor, place).clone())
     clock = clock._replace(counts=clock.counted().detach().double()).simplified()
     return suspended(clock.in_rows(), shape[:1], device, backend)
+
+
+def emptied(carry: Tensor, clock: Clock) -> Tensor:
+    """`carry` with zeros wherever the count is zero, since the first sample of a stream is added to it."""
+    if clock.seen:
+        return carry
+    unbegun = to_device(clock.counted() == 0, carry.device)
+    return carry.masked_fill(unbegun.reshape(*unbegun.shape, *[1] * (carry.ndim - unbegun.ndim)), 0)
 
 
 def _whole(count: Tensor) -> bool:

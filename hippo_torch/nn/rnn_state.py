@@ -46,9 +46,12 @@ class LegSRNNState(NamedTuple):
         )
 
     def to_dict(self) -> dict[str, Tensor]:
-        """The state as tensors, as `LegSState.to_dict`. So here the hidden state has the batch first."""
-        self._batch()
-        tensors = {"hidden": self.hidden.movedim(-2, 0).clone(memory_format=torch.contiguous_format)}
+        """The state as tensors, as `LegSState.to_dict`. So here the hidden state has the batch first.
+
+        After unbatched input it has no batch axis, and the memories have a batch of one.
+        """
+        hidden = self.hidden if self._unbatched() else self.hidden.movedim(-2, 0)
+        tensors = {"hidden": hidden.clone(memory_format=torch.contiguous_format)}
         for index, memory in enumerate(self.memory):
             tensors |= {f"memory{index}_{name}": tensor for name, tensor in memory.to_dict().items()}
         return tensors
@@ -60,11 +63,14 @@ class LegSRNNState(NamedTuple):
         memory = tuple(map(LegSState.cat, zip(*(state.memory for state in given), strict=True)))
         return LegSRNNState(torch.cat([state.hidden for state in given], -2), memory)
 
+    def _unbatched(self) -> bool:
+        """False for an unbatched RNN of one cell, whose state is just like a cell's for a batch of one."""
+        if self.hidden.ndim != 2:
+            return self.hidden.ndim < 2
+        return len(self.memory) > 1 or self.hidden.shape[0] != self.memory[0]._carry.shape[0]
+
     def _batch(self) -> int:
-        unbatched_rnn = self.hidden.ndim == 2 and (
-            len(self.memory) > 1 or len(self.hidden) != len(self.memory[0]._carry)
-        )
-        if self.hidden.ndim < 2 or unbatched_rnn:
+        if self._unbatched():
             raise IndexError("this state is of unbatched input, and has no batch axis")
         return self.hidden.shape[-2]
 
@@ -80,16 +86,20 @@ name_tuple(LegSRNNState, "hippo_torch.LegSRNNState")
 
 def from_dict(tensors: Any, shape: tuple[int, ...], memories: Sequence[Any]) -> LegSRNNState:
     """The way back from `to_dict`, for a hidden state of `shape` in each row, and these `LegS` layers."""
-    hidden, states = entry(tensors, "hidden", (None, *shape)), []
+    batched = entry(tensors, "hidden", None).ndim != len(shape)
+    hidden = entry(tensors, "hidden", (None, *shape) if batched else shape)
+    batch = hidden.shape[0] if batched else 1
+    states = []
     for index, memory in enumerate(memories):
         prefix = f"memory{index}_"
         own = {name.removeprefix(prefix): tensors[name] for name in names(tensors) if str(name).startswith(prefix)}
         try:
-            entry(own, "last", (hidden.shape[0], None))
+            entry(own, "last", (batch, None))
             states.append(memory_from_dict(own, memory))
         except (KeyError, TypeError, ValueError) as error:
             raise type(error)(f"among the entries that begin with {prefix!r}, {error.args[0]}") from None
-    return LegSRNNState(hidden.movedim(0, -2).clone(memory_format=torch.contiguous_format), tuple(states))
+    hidden = hidden.movedim(0, -2) if batched else hidden
+    return LegSRNNState(hidden.clone(memory_format=torch.contiguous_format), tuple(states))
 
 
 def pack(hidden: Tensor, *memories: Any) -> LegSRNNState | Tensor:
