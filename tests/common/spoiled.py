@@ -12,6 +12,8 @@ from hippo_torch import LegS, LegSBlock, LegSMixer, LegSRNN, LegT, reconstruct
 FREE = {"within": {"lengths", "length"}, "booleans": {"values"}, "series": {"given", "positions", "order"}}
 FREE |= {"invariant": {"step", "shift"}}
 
+CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+
 
 class Recorder(TorchDispatchMode):
     def __init__(self):
@@ -68,9 +70,15 @@ def fits_anyway(operator, name, value):
     return name in ("where", "long_growth")
 
 
+def any_device(operator, name, error):
+    if operator in ("clock", "clock_adjoint", "timeline", "within", "booleans"):
+        return "Cannot copy out of meta tensor" in error  # they begin with a copy to the host
+    return (operator, name) == ("series", "given")  # its positions are on the host, wherever that is
+
+
 def refusal(operator, *arguments):
     try:
-        operator(*arguments)
+        operator.redispatch(CPU, *arguments)  # else one tensor on the meta device would send the call to the fake
     except (ValueError, RuntimeError, IndexError) as error:
         return str(error)
     return ""
@@ -89,8 +97,8 @@ def main():
                 for other, only_size in spoiled(value, draw):
                     error = refusal(operator, *arguments[:place], other, *arguments[place + 1 :])
                     refused += bool(error)
-                    if getattr(other, "is_meta", False):
-                        continue  # the dispatcher gives that call to the fake, which runs no kernel
+                    if getattr(other, "is_meta", False) and any_device(short, name, error):
+                        continue
                     free = (only_size and name in FREE.get(short, ())) or fits_anyway(short, name, other)
                     assert " must " in error or (free and not error), (
                         short,

@@ -1,12 +1,14 @@
 """No argument reaches a kernel with a size that does not fit the others."""
 
 import re
+from contextlib import nullcontext
 
 import pytest
 import torch
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from hippo_torch import LegS, LegSBlock, LegSCell, LegSRNN, LegT
+from hippo_torch._common.guard import Guard
 from tests.support import python, uneven
 from tests.test_saved import SCHEMAS
 
@@ -16,6 +18,15 @@ def test_each_operator_refuses_each_spoiled_argument():
     refused, *tried = python("tests/common/spoiled.py").split()
     assert set(tried) == set(SCHEMAS)
     assert int(refused) > 1000
+
+
+@pytest.mark.parametrize("or_host", [False, True])
+def test_a_tensor_on_another_device_is_refused_unless_the_host_may_hold_it(or_host):
+    host, meta = torch.ones(2), torch.ones(2, device="meta")
+    with pytest.raises(ValueError, match="carry must be on cpu, but is on meta"):
+        Guard("legs", host.device).tensor("carry", meta, (2,), host.dtype, or_host)
+    with nullcontext() if or_host else pytest.raises(ValueError, match="carry must be on meta, but is on cpu"):
+        Guard("legs", meta.device).tensor("carry", host, (2,), host.dtype, or_host)
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")

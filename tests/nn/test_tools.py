@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -17,13 +18,18 @@ from tests.support import assert_close
 
 def chunk_of(kind):
     """A function from a chunk and a state to the output and the next state."""
+    if kind == "cell":
+        cell = LegSCell(3, 4)
+        return lambda x, state: cell(x[:, 1], cell(x[:, 0], state)[1])
+    if kind == "selective":
+        return partial(LegSBlock(3, 4, selective=True), return_state=True)
     layer = {"rnn": LegSRNN(3, 4), "block": LegSBlock(3, 4), "window": LegT(4, 5), "step": LegS(4)}[kind]
     if kind == "step":
         return lambda x, state: layer.step(x[:, 1], layer.step(x[:, 0], state)[1])
     return layer if kind == "rnn" else lambda x, state: layer(x, state, return_state=True)
 
 
-@pytest.mark.parametrize("kind", ["rnn", "block", "window", "step"])
+@pytest.mark.parametrize("kind", ["rnn", "block", "selective", "cell", "window", "step"])
 def test_a_checkpoint_passes_gradients_through_a_state_or_warns(kind):
     chunk, x = chunk_of(kind), torch.randn(2, 4, 3, requires_grad=True)
 
@@ -68,6 +74,22 @@ def test_per_sample_gradients(kind):
         wanted = torch.autograd.grad(loss(layer, x[row : row + 1]), list(layer.parameters()))
         got = torch.cat([parameter.grad_sample[row].flatten() for parameter in layer.parameters()])
         assert_close(got, torch.cat([gradient.flatten() for gradient in wanted]))
+
+
+def test_per_sample_gradients_of_a_cell():
+    cell, x = LegSCell(3, 4), torch.randn(2, 3, 3)
+
+    def loss(call, x):
+        state = None
+        for sample in x.unbind(1):
+            y, state = call(sample, state)
+        return y.square().sum()
+
+    loss(call_for_per_sample_grads(cell, batch_size=2), x).backward()
+    for row in range(2):
+        wanted = torch.autograd.grad(loss(cell, x[row : row + 1]), list(cell.parameters()))
+        for parameter, gradient in zip(cell.parameters(), wanted, strict=True):
+            assert_close(parameter.grad_sample[row], gradient)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

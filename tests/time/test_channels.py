@@ -96,3 +96,12 @@ def test_errors_name_the_users_row_and_the_block_takes_no_such_mask():
         legs(x, 3, mask=x[..., :2] > 0)
     with pytest.raises(ValueError, match=r"mask must have shape \(2, 3\) to match"):
         LegSBlock(4)(x, mask=x > 0)
+
+
+@pytest.mark.parametrize("layer", [LegS(3), LegT(3, 9)], ids=["LegS", "LegT"])
+def test_bad_lengths_and_resets_are_named_by_the_users_row(layer):
+    x = torch.ones(2, 3, 4)
+    with pytest.raises(ValueError, match=r"lengths\[1\] = 7"):
+        layer(x, mask=x > 0, lengths=[3, 7])
+    with pytest.raises(ValueError, match="has 2 in row 1, at sample 2"):
+        layer(x, mask=x > 0, reset=[[0, 0, 0], [0, 0, 2]])
