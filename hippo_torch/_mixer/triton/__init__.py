@@ -1,127 +1,158 @@
-"""The mixer on a GPU: a kernel for the convolution, one for the clocks and the memory, and the norm in torch."""
+"""The mixer on a GPU: a sequence as matrix products over chunks, and a step as one sweep.
 
-import math
+For each head of each chunk, with the values (chunk, channels) and the start (order * keys, channels) in one stack:
+
+    reads      = [scores | what each position reads of the start] @ [values; start]
+    next start = start + (P - I) start + writes @ values
+
+The kernels make the factors, and pass the start along the chunks. The adjoint makes all of them again.
+"""
+
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import torch
 import triton
 from torch import Tensor
-from torch.nn.functional import pad
 
-from hippo_torch._legs.triton.launch import launch
-from hippo_torch._mixer.call import NORM_FLOOR, Call, Carry, Gradients
-from hippo_torch._mixer.plain import previous_samples
-from hippo_torch._mixer.triton import convolution, memory
+from hippo_torch._mixer.call import Call, Carry, Gradients
+from hippo_torch._mixer.triton import along, clocks, convolution, formulas, gate, lookup, step, within
+from hippo_torch._mixer.triton.products import input_dtype, product
+from hippo_torch._mixer.triton.sizes import Sizes
 
-INTERPRETED = not isinstance(memory.forward, triton.JITFunction)
+INTERPRETED = not isinstance(formulas.substitute, triton.JITFunction)
 
-_LANES, _STEPS = 32, 32
-_COEFFICIENTS_PER_THREAD = 32
+CHUNK = 4 if triton.knobs.runtime.interpret else 64  # the interpreter is slow, even on a chunk's padding
+_ALIGNMENT = 16  # bytes. Triton compiles another binary for an address that is no multiple of this.
+
+
+class _Chunks(NamedTuple):
+    """All that comes before the gate."""
+
+    convolved: convolution.Convolved
+    clocks: clocks.Clocks
+    query: Tensor  # (chunks, chunk * order, keys)
+    key: Tensor  # (chunks, keys, chunk)
+    probes: Tensor  # (chunks, chunk * order, chunk + keys)
+    weights: Tensor  # (tasks, chunk, stacked)
+    ends: Tensor  # (tasks, order, chunk + order)
+    writes: Tensor  # (tasks, order * keys, chunk)
+    bad_starts: Tensor  # (chunks,)
+    coefficients: Tensor  # the last ones
+
+    def for_gate(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        stacks = self.convolved.stacks
+        return product(self.weights, stacks), stacks, self.clocks.streams, self.bad_starts
 
 
 def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
     """The output, the scale that the norm gave each position, and the next carry."""
-    call = _contiguous(call)
-    mixed, recent = _convolve(call, _previous(call))
-    y = mixed.new_empty(*mixed.shape[:2], len(call.skip))
-    after = Carry(recent, torch.empty_like(call.coefficients), torch.empty_like(call.history))
-    _run_memory(memory.forward, call, horizons, mixed, (y, after.coefficients, after.history))
-    largest = torch.linalg.vector_norm(y, math.inf, dim=2).clamp_(min=1)  # the squares of `y` itself may overflow
-    mean_square = (y / largest[..., None]).square_().mean(2)
-    scales = mean_square.add_(NORM_FLOOR / largest.square()).rsqrt_().div_(largest)
-    return y.mul_(scales[..., None]).to(call.signals.dtype), scales, after
+    call = _packed_call(call)
+    if call.signals.shape[1] == 1:
+        return _step(_sizes(call, horizons, 1), call)
+    sizes = _sizes(call, horizons, CHUNK)
+    made = _run_chunks(sizes, call)
+    y, scales = gate.forward(sizes, call, *made.for_gate())
+    return y, scales, Carry(made.convolved.recent, made.coefficients, made.clocks.after)
 
 
 def adjoint(
     call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: Carry
 ) -> Gradients:
-    call, grad_after = _contiguous(call), Carry(*(tensor.contiguous() for tensor in grad_after))
-    (batch, keys, order, inner), length, heads = call.coefficients.shape, y.shape[1], len(horizons)
-    previous = _previous(call)
-    mixed, _ = _convolve(call, previous)
-    new = mixed.new_empty
+    call = _packed_call(call)
+    grad_y = _packed(grad_y.to(call.signals.dtype))
+    grad_after = Carry(*map(_packed, grad_after))
+    sizes = _sizes(call, horizons, CHUNK)
+    made = _run_chunks(sizes, call)
+    controls, _, _, previous = made.convolved
+    chunk = sizes.chunk
 
-    y, grad_y = y.to(mixed.dtype), grad_y.to(mixed.dtype)
-    along = (y * grad_y).mean(2, keepdim=True)
-    grad_unscaled = torch.addcmul(grad_y, y, along, value=-1).mul_(scales[..., None]).contiguous()
+    # 1. The gate, and then the pass back along the chunks, fill stacks of the gradients of the reads and the ends.
+    grad_signals, grad_stacks = gate.adjoint(sizes, call, *made.for_gate(), grad_y)
+    grad_starts = product(made.weights[..., chunk:].mT, grad_stacks[:, :chunk])
+    grad_first = along.adjoint(sizes, grad_after.coefficients, made.ends, grad_starts, made.clocks.streams, grad_stacks)
+    del grad_starts
 
-    tiles, reach = triton.cdiv(inner, _LANES), math.isqrt(length)
-    slots = batch * tiles * (triton.cdiv(length, reach) + reach)
-    scratch = new(slots, order, triton.next_power_of_2(keys), _LANES), call.history.new_empty(slots, _LANES)
-    grad_mixed, grad_signals = torch.empty_like(mixed), new(call.signals.shape)
-    grad_paces, grad_shared = (
-        new(batch, length, inner // heads, heads),
-        new(batch, tiles, length, keys * (order + 1) + 1),
+    # 2. The values.
+    grad_mixed = controls.new_empty(sizes.batch, sizes.length, sizes.mixed)
+    grad_values = product(torch.cat([made.weights[..., :chunk], made.writes], 1).mT, grad_stacks)
+    grad_skip = convolution.silu_adjoint(sizes, call, previous, grad_stacks, grad_values, grad_mixed)
+    del grad_values
+
+    # 3. The controls.
+    grad_rates, grad_query, grad_key = _factors_adjoint(sizes, made, grad_stacks)
+    lookup.adjoint(sizes, controls, grad_query, grad_key, grad_mixed)
+    grad_history, grad_gaps = clocks.adjoint(
+        sizes, call, controls, made.clocks, grad_rates, grad_after.history, grad_mixed
     )
-    grad_skip, grad_coefficients = new(batch, inner), torch.empty_like(call.coefficients)
-    grad_history = call.history.new_empty(batch, inner // heads, heads)
-    given = grad_unscaled, grad_after.coefficients, grad_after.history
-    found = grad_mixed, grad_signals, grad_paces, grad_shared, grad_skip, grad_coefficients, grad_history
-    _run_memory(memory.adjoint, call, horizons, mixed, (*given, *found, *scratch), reach)
-    grad_shared = grad_shared.sum(1)
-    grad_mixed[..., inner:-heads], grad_mixed[..., -heads:] = grad_shared[..., :-1], grad_paces.sum(2)
 
-    grad_controls, grad_recent = new(call.controls.shape), torch.empty_like(call.recent)
-    grad_weights = new(_blocks(call), len(call.weight) + 1, mixed.shape[2])
-    following = None if previous is None else _following(previous, call.real)
-    inputs = call.signals, call.controls, call.recent, call.weight, call.real, following, grad_mixed, grad_after.recent
-    results = grad_signals, grad_controls, grad_recent, grad_weights
-    _run_convolution(convolution.adjoint, call, *inputs, *results, _row(call.real), _row(following))
-
-    weights = grad_weights[:, :-1].sum(0), grad_weights[:, -1].sum(0), grad_skip.sum(0)
-    grad_carry, grad_gaps = (grad_recent, grad_coefficients, grad_history.sum(1)), grad_shared[..., -1]
-    return Gradients(grad_signals, grad_controls, *weights, *grad_carry, grad_gaps.to(torch.float64, copy=True))
+    # 4. The convolution.
+    grad_controls, grad_weight, grad_bias, grad_recent = convolution.adjoint(
+        sizes, call, previous, grad_mixed, grad_after.recent, grad_signals
+    )
+    grad_carry = grad_recent, grad_first, grad_history
+    return Gradients(grad_signals, grad_controls, grad_weight, grad_bias, grad_skip, *grad_carry, grad_gaps)
 
 
-def _contiguous(call: Call) -> Call:
-    return Call(*(None if tensor is None else tensor.contiguous() for tensor in call))  # type: ignore[arg-type]
+def _step(sizes: Sizes, call: Call) -> tuple[Tensor, Tensor, Carry]:
+    controls, values, recent, _ = convolution.forward(sizes, call, call.recent.dtype, None)
+    reads, coefficients, history = step.forward(sizes, call, values, controls)
+    y, scales = gate.forward(sizes, call, reads, values, None, None)
+    return y, scales, Carry(recent, coefficients, history)
 
 
-def _previous(call: Call) -> Tensor | None:
-    if call.real is None and call.opens is None:
-        return None
-    return previous_samples(call.real, call.opens, len(call.weight)).contiguous()
+def _run_chunks(sizes: Sizes, call: Call) -> _Chunks:
+    dtype = input_dtype(call.signals, call.recent.dtype)
+    bad = call.recent.new_zeros(sizes.chunks, sizes.chunk, dtype=torch.int32)
+    convolved = convolution.forward(sizes, call, dtype, bad)
+    timed = clocks.forward(sizes, call, convolved.controls)
+    query, key = lookup.forward(sizes, convolved.controls, bad)
+    probes = torch.cat([product(query, key), query], 2)
+    weights, ends = within.forward(sizes, timed, bad, probes, dtype)
+
+    writes = weights.new_empty(sizes.chunks, sizes.heads, sizes.order, sizes.keys, sizes.chunk)
+    torch.mul(*_factors_of_writes(sizes, ends, key), out=writes)
+    writes = writes.view(sizes.tasks, -1, sizes.chunk)
+    written = product(writes, convolved.stacks[:, : sizes.chunk])
+    last, bad_starts = along.forward(sizes, call.coefficients, ends, written, timed.streams, convolved.stacks)
+    return _Chunks(convolved, timed, query, key, probes, weights, ends, writes, bad_starts, last)
 
 
-def _following(previous: Tensor, real: Tensor | None) -> Tensor:
-    """The links of `previous`, turned round."""
-    nowhere = previous.shape[1]
-    linked = previous >= -1 if real is None else (previous >= -1) & pad(real, (0, 1), value=True)
-    positions = torch.arange(nowhere, device=previous.device).expand_as(previous)
-    links = previous.new_full((len(previous), nowhere + 1), nowhere)
-    return links.scatter_(1, torch.where(linked, previous + 1, nowhere), positions)[:, :-1]
+def _factors_of_writes(sizes: Sizes, ends: Tensor, key: Tensor) -> tuple[Tensor, Tensor]:
+    """``w[last, s, n]`` and ``key[s, j]``, to be broadcast to (chunks, heads, order, keys, chunk)."""
+    return ends.view(sizes.chunks, sizes.heads, sizes.order, 1, -1)[..., : sizes.chunk], key[:, None, None]
 
 
-def _row(tensor: Tensor | None) -> int:
-    """The stride from one sequence to the next."""
-    return 0 if tensor is None or len(tensor) == 1 else tensor.stride(0)
+def _factors_adjoint(sizes: Sizes, made: _Chunks, grad_stacks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of the rates, the query and the key."""
+    values, starts = made.convolved.stacks.split([sizes.chunk, sizes.order * sizes.keys], 1)
+    grad_reads, grad_next = grad_stacks.split([sizes.chunk, sizes.order * sizes.keys], 1)
+    by_degree = sizes.tasks, sizes.order, sizes.keys * sizes.channels
+    grad_weights = product(grad_reads, made.convolved.stacks.mT)
+    grad_across = product(grad_next.view(by_degree), starts.view(by_degree).mT)
+    grad_writes = product(grad_next, values.mT).view(sizes.chunks, sizes.heads, sizes.order, sizes.keys, sizes.chunk)
+
+    responses, key = _factors_of_writes(sizes, made.ends, made.key)
+    grad_ends = torch.cat([(grad_writes * key).sum(3).flatten(0, 1), grad_across], 2)
+    grad_key = grad_writes.mul_(responses).sum((1, 2))
+    del grad_writes
+
+    grad_rates, grad_probes = within.adjoint(sizes, made.clocks, made.probes, grad_weights, grad_ends)
+    grad_matches, grad_query = grad_probes.split([sizes.chunk, sizes.keys], 2)
+    grad_query = torch.baddbmm(grad_query, grad_matches, made.key.mT).contiguous()
+    return grad_rates, grad_query, grad_key.baddbmm_(made.query.mT, grad_matches).contiguous()
 
 
-def _blocks(call: Call) -> int:
-    return len(call.signals) * triton.cdiv(call.signals.shape[1] + len(call.weight), _STEPS)
+def _sizes(call: Call, horizons: Sequence[float], chunk: int) -> Sizes:
+    batch, keys, order, inner = call.coefficients.shape
+    return Sizes(batch, call.signals.shape[1], tuple(horizons), inner, keys, order, len(call.weight), chunk)
 
 
-def _convolve(call: Call, previous: Tensor | None) -> tuple[Tensor, Tensor]:
-    mixed, recent = call.recent.new_empty(*call.signals.shape[:2], len(call.bias)), torch.empty_like(call.recent)
-    inputs = call.signals, call.controls, call.recent, call.weight, call.bias, previous
-    _run_convolution(convolution.forward, call, *inputs, mixed, recent, _row(previous))
-    return mixed, recent
+def _packed(tensor: Tensor) -> Tensor:
+    """Contiguous and aligned, as are the tensors of the self-check."""
+    tensor = tensor.contiguous()
+    return tensor.clone() if tensor.data_ptr() % _ALIGNMENT else tensor
 
 
-def _run_convolution(kernel: Any, call: Call, *arguments: Any) -> None:
-    taps, mixed = call.weight.shape
-    sizes = call.signals.shape[1], len(call.skip), mixed, taps, _STEPS, _LANES
-    launch(kernel, _blocks(call) * triton.cdiv(mixed, _LANES), *arguments, *sizes)
-
-
-def _run_memory(
-    kernel: Any, call: Call, horizons: Sequence[float], mixed: Tensor, tensors: Sequence[Tensor], *reach: int
-) -> None:
-    (batch, keys, order, inner), timing = call.coefficients.shape, (call.real, call.opens, call.gaps)
-    key_lanes = triton.next_power_of_2(keys)
-    warps = min(key_lanes, 8, triton.next_power_of_2(triton.cdiv(keys * order, _COEFFICIENTS_PER_THREAD)))
-    inputs = mixed, call.signals, call.skip, call.coefficients, call.history, *timing
-    sizes = *map(_row, timing), mixed.shape[1], *reach, inner
-    constants = tuple(horizons), keys, order, len(horizons), key_lanes, _LANES
-    launch(kernel, batch * triton.cdiv(inner, _LANES), *inputs, *tensors, *sizes, *constants, num_warps=warps)
+def _packed_call(call: Call) -> Call:
+    return Call(*(None if tensor is None else _packed(tensor) for tensor in call))  # type: ignore[arg-type]
