@@ -8,6 +8,7 @@ import torch
 
 from hippo_torch import LegSBlock
 from hippo_torch._block import normalization, pacing
+from hippo_torch._common import kernels as availability
 from hippo_torch._common.kernels import KernelError
 from hippo_torch._legs.interface import Settings
 from hippo_torch._time.loops import PENDING
@@ -55,7 +56,8 @@ def test_the_clock_and_its_adjoint(device, small_blocks, dtype, resumed):
         gradients = torch.autograd.grad((growth, time), wanted, [part.to(place) for part in cotangents])
         return growth.nan_to_num(posinf=-3), time, count.expand(4), *gradients
 
-    for got, want in zip(results(pacing._ByKernel.apply, device), results(pacing.by_definition, "cpu"), strict=True):
+    by_kernel = results(lambda *given: pacing._ByKernel.apply(*given, "triton"), device)
+    for got, want in zip(by_kernel, results(pacing.by_definition, "cpu"), strict=True):
         torch.testing.assert_close(got.cpu(), want, rtol=100 * torch.finfo(dtype).eps, atol=1e-12)
 
 
@@ -109,3 +111,19 @@ def test_the_self_check_passes_a_sound_kernel_alone(device, module, name, monkey
     monkeypatch.setattr(kernels, name, spoiled)
     with pytest.raises(KernelError, match="in a self-check is off"):
         module._prove(device, torch.float32)
+
+
+@pytest.mark.parametrize(("module", "name"), [(normalization, "normalize"), (pacing, "tick"), (pacing, "tick_back")])
+def test_a_failed_launch_gives_up_its_own_family_and_leaves_the_recurrence(device, module, name, monkeypatch):
+    plain = LegSBlock(2, 2, channels=1, selective=True)
+    block, x = copy.deepcopy(plain).to(device), torch.randn(1, 3, 2)
+    block.memory.backend = "triton"
+    give_up = availability.give_up
+    monkeypatch.setattr(availability, "works", {})
+    # Without a GPU, only a named backend runs Triton, so its failure is treated here as that of "auto".
+    monkeypatch.setattr(availability, "give_up", lambda error, place, _, family: give_up(error, place, "auto", family))
+    monkeypatch.setattr(kernels, name, mock.Mock(side_effect=KernelError("triton", "no room")))
+    with pytest.warns(RuntimeWarning, match="one part of a layer, in place of Triton: .*no room"):
+        got = torch.autograd.grad(block(x.to(device)).square().sum(), block.pace.weight)[0]
+    assert [family for (family, _), works in availability.works.items() if not works] == [module._prove]
+    assert_close(got, torch.autograd.grad(plain(x).square().sum(), plain.pace.weight)[0])
