@@ -23,16 +23,41 @@ def device(request):
 
 
 def test_the_scans_combine_is_associative():
-    first, second, third = np.random.default_rng(0).normal(size=(3, 4, 100))
-    compose = backend.kernels.steps.compose.fn
+    first, second, third = np.random.default_rng(0).normal(size=(3, 2, 100))
+    compose = backend.kernels.layout.compose.fn
     np.testing.assert_allclose(compose(*compose(*first, *second), *third), compose(*first, *compose(*second, *third)))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "order"), [("bilinear", 33), ("bilinear", 1024), ("zoh", 17), ("foh", 33)])
+@pytest.mark.parametrize(
+    ("method", "order"), [("bilinear", 33), ("bilinear", 100), ("bilinear", 1024), ("zoh", 17), ("foh", 33)]
+)
 def test_high_orders(device, method, order):
     x = torch.randn(1, 3, device=device, requires_grad=True)
     check_both_ways(legs(x, order, method, backend="triton"), x, method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "resets"), [("bilinear", []), ("bilinear", [31, 32, 33, 65]), ("foh", [1, 34])])
+def test_blocks_of_steps_join_up_wherever_a_stream_opens(device, method, resets):
+    x = torch.randn(1, 67, device=device, requires_grad=True)
+    times = uneven(1, 67) if resets else None
+    reset = torch.isin(torch.arange(67), torch.tensor(resets))[None] if resets else None
+    check_both_ways(legs(x, 3, method, times=times, reset=reset, backend="triton"), x, method, times, None, reset)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:invalid value")  # the interpreter's NumPy
+def test_a_nan_reaches_no_earlier_step_of_its_block_and_no_other_stream(device):
+    growth = torch.tensor([[RESET, torch.inf, 1, 0.5, 0.3, RESET, torch.inf, 1]], dtype=torch.float64, device=device)
+    plan = Plan(SCHEMES["bilinear"], 3, 8, False, None, growth)
+    x, cotangent = torch.randn(1, 8, 1, device=device), torch.randn(1, 8, 1, 3, device=device)
+    x[0, 3] = cotangent[0, 6] = torch.nan
+    c, grad_x = torch.empty_like(cotangent), torch.empty_like(x)
+    backend.forward(plan, x, None, c)
+    backend.adjoint(plan, grad_x, x.new_zeros(1, 1, 7), cotangent)
+    assert c.isnan().any(3).flatten().nonzero().flatten().tolist() == [3, 4]
+    assert grad_x.isnan().flatten().nonzero().flatten().tolist() == [5, 6]
 
 
 @pytest.fixture

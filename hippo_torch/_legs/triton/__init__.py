@@ -118,13 +118,15 @@ def run(
     sizes = plan.seen or 0, length, size, sequences, channels, plan.rows, order
     rule = [weight for number in plan.scheme.rule[1:] for weight in number] or [0.0] * 6
 
+    # A hold reads each coefficient's neighbours by their lanes, so it keeps them in order, as if each had a thread.
+    threads = min(lanes(order), 32 * warps(order)) if plan.scheme.hold is None else lanes(order)
+
     def start(programs: int, survey: bool) -> None:
         has_states = states is not None and (backwards or not survey)
-        flags = has_states, growth is not None, carry is not None, changes is not None and not survey, survey
+        flags = has_states, growth is not None, carry is not None, survey
         numbers = *strides, *sizes, *rule, *map(int, flags)
-        launch(
-            kernels.run, programs, *tensors, *numbers, plan.scheme.hold, lanes(order), backwards, num_warps=warps(order)
-        )
+        constants = plan.scheme.hold, lanes(order), threads, backwards, changes is not None and not survey
+        launch(kernels.run, programs, *tensors, *numbers, *constants, num_warps=warps(order))
 
     if joints:
         start(joints * (sequences + plan.rows), survey=True)

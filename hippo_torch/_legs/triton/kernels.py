@@ -8,13 +8,18 @@ are several, a call takes three launches:
 2. `link` passes along the chunks, and makes `ends` the true carries.
 3. `run` takes each chunk from its true start.
 
+A program goes through its chunk in *blocks* of steps. What a step needs besides the coefficients takes divisions, so
+it is worked out for a whole block at once, a step in each lane. A marker begins a new block, so the loop over a block's
+steps tests for none.
+
 Layout. `carry` and `final` are (sequences, 2 order + 1), and `ends` has one such for each chunk but the last.
 `tables` is (chunks - 1, clocks, order^2 + 1): the change that each unit vector undergoes, and whether the chunk
 holds a reset. `changes` is (sequences, length, order + 1): each step's change and its drive, which a forward run
 leaves for the growth's gradient. `grad_growth` is (batch, length, channels). Every offset is 64-bit.
 
 A tensor that a call lacks is empty, and a flag says so. Thus all kinds of call share one compiled kernel for
-each dtype, number of lanes and hold, and the self-check can prove the very one that will run.
+each dtype, number of lanes and hold, and the self-check can prove the very one that will run. Only the runs that
+write or read `changes` are compiled apart, and the self-check makes those too.
 """
 
 # mypy: disable-error-code="no-untyped-def"
@@ -25,10 +30,13 @@ import triton.language as tl
 from triton.language import int64
 
 from hippo_torch._common import schemes
-from hippo_torch._legs.triton import steps
+from hippo_torch._legs.triton import layout, steps
 from hippo_torch._legs.triton.launch import unspecialized
+from hippo_torch._legs.triton.layout import pick
 
 START = tl.constexpr(schemes.START)
+RESET = tl.constexpr(schemes.RESET)
+BLOCK = tl.constexpr(32)  # one step for each thread of a warp
 MOST_LANES_IN_CHUNKS = tl.constexpr(1024)  # above this, tables would be too large to pay
 
 
@@ -68,11 +76,12 @@ def run(
     has_states,
     has_growth,
     has_carry,
-    has_changes,
     survey,
     HOLD: tl.constexpr,
     LANES: tl.constexpr,
+    THREADS: tl.constexpr,
     BACKWARDS: tl.constexpr,
+    CHANGES: tl.constexpr,
 ):
     """Run chunks of `size` samples.
 
@@ -81,11 +90,10 @@ def run(
     """
     kept: tl.constexpr = final.dtype.element_ty
     real: tl.constexpr = kept if HOLD is None else tl.float64
-    direction: tl.constexpr = -1 if BACKWARDS else 1
     rule = b_l, b_r, p_l, p_r, q_l, q_r
     program, width = tl.program_id(0).to(tl.int64), sequences + tl.where(survey != 0, clocks, 0)
     chunk, sequence = program // width, program % width
-    count = tl.minimum(size, length - chunk * size)
+    count = tl.minimum(size, length - chunk * size).to(size.dtype)
     k = length - 1 - chunk * size if BACKWARDS else chunk * size
 
     if sequence >= sequences:
@@ -94,15 +102,18 @@ def run(
             clock = growth + row * growth_row, growth_time, seen, has_growth
             table = tables + (chunk * clocks + row) * (order * order + 1)
             earliest = k + 1 - count if BACKWARDS else k
-            _tabulate(table, clock, earliest, count, order, rule, real, HOLD, LANES, BACKWARDS)
+            _tabulate(table, clock, earliest, count, order, rule, real, HOLD, LANES, THREADS, BACKWARDS)
         return
 
     row, channel = sequence // channels, sequence % channels
     clock = growth + row * growth_row, growth_time, seen, has_growth
-    i = LANES - 1 - tl.arange(0, LANES) if BACKWARDS and HOLD is None else tl.arange(0, LANES)
-    live, basis = i < order, steps.basis_of(i, order, real)
+    i = layout.index(LANES, THREADS)
+    if BACKWARDS and HOLD is None:
+        i = LANES - 1 - i
+    live = i < order
+    basis = steps.basis_of(i, order, real)
     x += row * x_row + channel * x_channel
-    states += row * states_row + channel * states_channel + i.to(tl.int64) * states_order
+    states += row * states_row + channel * states_channel + k * states_time
     changes += sequence * length * (order + 1)
     grad_growth += row * length * channels + channel
 
@@ -113,41 +124,21 @@ def run(
     high = tl.load(start + i, _live(i, order, known), 0.0).to(real)
     low = tl.load(start + order + i, _live(i, order, known), 0.0).to(real)
     last = tl.load(start + 2 * order, first & known, 0.0).to(real)
-    # What a step reads is loaded a step ahead, off the serial chain.
-    coming_growth = _load_growth(clock, k, count > 0)
     if BACKWARDS:
-        low, last = tl.where(first, 0.0, low), last + tl.zeros_like(high)  # what is owed to the sample at k
-        coming = tl.load(states + k * states_time, _live(i, order, has_states != 0), 0.0)
+        low = tl.where(first, 0.0, low)
         # A sample's gradient comes from two steps, so a chunk takes the first one of the next chunk too.
-        count += (writes & (k >= count)).to(tl.int64)
+        count += (writes & (k >= count)).to(count.dtype)
+        latest_written = tl.where(first, k, k - 1)
+        given = states + i.to(tl.int64) * states_order, states_time, has_states != 0
+        results = x, x_time, grad_growth, channels, tl.where(writes, latest_written, -1)
+        high, low, last = _adjoint(
+            high, low, last, k, count, clock, given, changes, results, basis, rule, HOLD, THREADS, CHANGES
+        )
     else:
-        last = tl.where(first, last, tl.load(x + (k - 1) * x_time, k > 0, 0.0).to(real))
-        coming = tl.load(x + k * x_time)
-
-    for n in range(count):
-        step, given = _growth(clock, coming_growth, k, real), coming.to(real)
-        following, more, change_at = k + direction, n + 1 < count, changes + k * (order + 1)
-        coming_growth = _load_growth(clock, following, more)
-        if BACKWARDS:
-            coming = tl.load(states + following * states_time, _live(i, order, more & (has_states != 0)), 0.0)
-            grad_c, owner = high + (low + given), _live(i, 1, writes & (first | (n > 0)))
-            high, low, to_previous, to_sample, change, sigma = steps.adjoint(high, low + given, step, basis, rule, HOLD)
-            tl.store(x + k * x_time + 0 * i, (last + to_sample).to(kept), owner)
-            last = to_previous
-            if HOLD is None and has_changes:
-                earlier, driven = tl.load(change_at + i, live, 0.0), tl.load(change_at + order)
-                to_growth = steps.growth_gradient(step, grad_c, change, sigma, earlier, driven, rule)
-                tl.store(grad_growth + k * channels + 0 * i, to_growth.to(tl.float64), owner)
-        else:
-            coming = tl.load(x + following * x_time, more, 0.0)
-            high, low, change = steps.forward(high, low, step, last, given, basis, rule, HOLD)
-            if has_states:
-                tl.store(states + k * states_time, high.to(kept).to(states.dtype.element_ty), live)
-            if HOLD is None and has_changes:
-                tl.store(change_at + i, change, live)
-                tl.store(change_at + order, steps.drive(step, last, given, rule))
-            last = given
-        k = following
+        samples = x, x_time, last
+        results = states, states_time, has_states != 0
+        high, low = _forward(high, low, k, count, clock, samples, changes, results, basis, rule, HOLD, THREADS, CHANGES)
+        last = tl.load(x + (k + count - 1) * x_time).to(real)
 
     tl.debug_barrier()  # `final` may be `carry`
     if survey:
@@ -159,7 +150,7 @@ def run(
             tl.store(final + order + i, high.to(kept), live)
         else:
             _store_sum(final, high, low, i, order)
-        tl.store(final + 2 * order + 0 * i, last.to(kept), i == 0)
+        tl.store(final + 2 * order, last.to(kept))
 
 
 @unspecialized
@@ -185,6 +176,127 @@ def link(ends, tables, chunks, sequences, channels, clocks, order, LANES: tl.con
 
 
 @triton.jit
+def _forward(
+    high,
+    low,
+    k,
+    count,
+    clock,
+    samples,
+    changes,
+    results,
+    basis,
+    rule,
+    HOLD: tl.constexpr,
+    THREADS: tl.constexpr,
+    CHANGES: tl.constexpr,
+):
+    """The coefficients after `count` steps from sample `k` on."""
+    x, x_time, before_the_call = samples
+    states, states_time, has_states = results
+    order, i, _, _ = basis
+    real: tl.constexpr = high.dtype
+    kept: tl.constexpr = changes.dtype.element_ty
+    in_memory = tl.arange(0, high.shape[0])
+    written = _live(in_memory, order, has_states)
+    while count > 0:
+        at, due, growth, size = _block(clock, k, count, 1, real)
+        sample = tl.load(x + at * x_time, due, 0.0).to(real)
+        previous = tl.load(x + (at - 1) * x_time, due & (at > 0), 0.0).to(real)
+        previous = tl.where(at == 0, before_the_call, previous)
+        b, p, q = steps.numbers(growth, rule)
+        s = p + q
+        u = steps.held(p, q, previous, sample)
+        if CHANGES:
+            tl.store(changes + at * (order + 1) + order, steps.drive(growth, previous, sample, u, rule), due)
+
+        # Chosen, not multiplied by zero: a NaN before a reset must stay there.
+        marker = pick(growth, 0)
+        high = tl.where(marker == RESET, 0.0, high)
+        low = tl.where(marker == RESET, 0.0, low)
+        low += tl.where(i == 0, tl.where(marker < 0, pick(sample, 0), 0.0), 0.0)
+        for n in range(size):
+            if HOLD is None:
+                high, low, change, _sigma = steps.advance(high, low, pick(b, n), pick(s, n), pick(u, n), basis, THREADS)
+                if CHANGES:
+                    tl.store(changes + (k + n) * (order + 1) + i, change, i < order)
+            else:
+                step = pick(growth, n)
+                high, low = steps.forward_hold(high, low, step, pick(previous, n), pick(sample, n), basis, HOLD)
+            state = layout.in_order(high.to(kept), THREADS)
+            tl.store(states + in_memory, state.to(states.dtype.element_ty), written)
+            states += states_time
+        k += size
+        count -= size
+    return high, low
+
+
+@triton.jit
+def _adjoint(
+    high,
+    low,
+    to_sample,
+    k,
+    count,
+    clock,
+    given,
+    changes,
+    results,
+    basis,
+    rule,
+    HOLD: tl.constexpr,
+    THREADS: tl.constexpr,
+    CHANGES: tl.constexpr,
+):
+    """Go back `count` steps from sample `k`, which later steps have given the gradient `to_sample`.
+
+    Returns the same three gradients for what comes before. Those of samples are written up to `latest_written`.
+    """
+    grad_states, states_time, has_states = given
+    grad_x, x_time, grad_growth, channels, latest_written = results
+    order, i, _, _ = basis
+    real: tl.constexpr = high.dtype
+    lane = tl.arange(0, BLOCK)
+    read = _live(i, order, has_states)
+    coming = tl.load(grad_states, read, 0.0)  # loaded a step ahead, off the serial chain
+    while count > 0:
+        at, due, growth, size = _block(clock, k, count, -1, real)
+        b, p, q = steps.numbers(growth, rule)
+        grad_samples = tl.zeros([BLOCK], real)
+
+        marker = pick(growth, 0)
+        to_sample += tl.where(marker < 0, tl.sum(tl.where(i == 0, high + (low + coming.to(real)), 0.0)), 0.0)
+        high = tl.where(marker == RESET, 0.0, high)
+        low = tl.where(marker == RESET, 0.0, low)
+        coming = tl.where(marker == RESET, tl.zeros_like(coming), coming)
+        for n in range(size):
+            low += coming.to(real)
+            grad_states -= states_time
+            coming = tl.load(grad_states, tl.where(n + 1 < count, read, False), 0.0)
+            if HOLD is None:
+                grad_c = high + low
+                on_previous = pick(p, n)
+                on_sample = pick(q, n)
+                s = on_previous + on_sample
+                high, low, change, sigma = steps.advance(high, low, pick(b, n), s, 0.0, basis, THREADS)
+                to_previous = on_previous * sigma
+                to_own = on_sample * sigma
+                if CHANGES:
+                    earlier = tl.load(changes + (k - n) * (order + 1) + i, i < order, 0.0)
+                    driven = tl.load(changes + (k - n) * (order + 1) + order)
+                    to_growth = steps.growth_gradient(pick(growth, n), s, grad_c, change, sigma, earlier, driven, rule)
+                    tl.store(grad_growth + (k - n) * channels, to_growth.to(tl.float64), k - n <= latest_written)
+            else:
+                high, low, to_previous, to_own = steps.adjoint_hold(high, low, pick(growth, n), basis, HOLD)
+            grad_samples = tl.where(lane == n, to_sample + to_own, grad_samples)
+            to_sample = to_previous
+        tl.store(grad_x + at * x_time, grad_samples.to(grad_x.dtype.element_ty), due & (at <= latest_written))
+        k -= size
+        count -= size
+    return high, low, to_sample
+
+
+@triton.jit
 def _tabulate(
     table,
     clock,
@@ -195,21 +307,28 @@ def _tabulate(
     real: tl.constexpr,
     HOLD: tl.constexpr,
     LANES: tl.constexpr,
+    THREADS: tl.constexpr,
     TRANSPOSED: tl.constexpr,
 ):
     """The change that `count` steps from `k` on make to each unit vector, with no input.
 
     Only the first is run through them. As in `legendre.function_of_matrix`, each column gives the next.
     """
-    i = tl.arange(0, LANES)
+    i = layout.index(LANES, THREADS)
     basis, unit = steps.basis_of(i, order, real), (i == 0).to(real)
     high, low, silence, resets = unit, tl.zeros_like(unit), tl.zeros([], real), tl.zeros([], real)
-    coming = _load_growth(clock, k, count > 0)
-    for n in range(count):
-        step = _growth(clock, coming, k + n, real)
-        coming = _load_growth(clock, k + n + 1, n + 1 < count)
-        high, low, _ = steps.forward(high, low, step, silence, silence, basis, rule, HOLD)
-        resets = tl.where(step == steps.RESET, 1.0, resets)
+    while count > 0:
+        _at, _due, growth, size = _block(clock, k, count, 1, real)
+        b, p, q = steps.numbers(growth, rule)
+        # If there is a reset, `link` uses nothing else of the table.
+        resets = tl.where(pick(growth, 0) == RESET, 1.0, resets)
+        for n in range(size):
+            if HOLD is None:
+                high, low, _change, _sigma = steps.advance(high, low, pick(b, n), pick(p + q, n), 0.0, basis, THREADS)
+            else:
+                high, low = steps.forward_hold(high, low, pick(growth, n), silence, silence, basis, HOLD)
+        k += size
+        count -= size
     tl.store(table + order * order, resets.to(table.dtype.element_ty))
 
     # In float32, the columns' rounding would be alike in every chunk, and add up along the chunks.
@@ -221,21 +340,27 @@ def _tabulate(
         tl.store(
             table + (i * order + j if TRANSPOSED else j * order + i), entries.to(table.dtype.element_ty), i < order
         )
-        b = 1.0 / degree
-        column = tl.where(i > j, 2 * b * steps.sweep(column, b, 0.0, basis)[0] - column, 0.0)
+        inverse = 1.0 / degree
+        column = tl.where(i > j, 2 * inverse * steps.sweep(column, inverse, basis, THREADS)[0] - column, 0.0)
 
 
 @triton.jit
-def _load_growth(clock, k, due):
-    growth, stride, _, has_growth = clock
-    return tl.load(growth + k * stride, due & (has_growth != 0), 0.0)
+def _block(clock, k, count, DIRECTION: tl.constexpr, real: tl.constexpr):
+    """The block that begins at sample `k`: each lane's sample, whether it has one, and its growth; and their number."""
+    lane = tl.arange(0, BLOCK)
+    at = k + DIRECTION * lane
+    growth = _growth(clock, at, lane < count, real)
+    beyond = (lane >= count) | ((growth < 0) & (lane > 0))
+    size = tl.min(tl.where(beyond, lane, BLOCK))
+    return at, lane < size, growth, size
 
 
 @triton.jit
-def _growth(clock, loaded, k, real: tl.constexpr):
-    """The growth at sample `k`: the one `loaded`, or that of an even clock."""
-    _, _, seen, has_growth = clock
+def _growth(clock, k, due, real: tl.constexpr):
+    """The growth at those of the samples `k` that are `due`: the one that was given, or that of an even clock."""
+    growth, stride, seen, has_growth = clock
     if has_growth:
+        loaded = tl.load(growth + k * stride, due, 0.0)
         # Only step 0 may be infinite, so a gap beyond the range of float32 must not round to that.
         if real == tl.float32:
             loaded = tl.where((loaded > 3e38) & (loaded < steps.INFINITY), 3e38, loaded)

@@ -6,13 +6,16 @@ A four-number step takes O(order). With ``s = a + b = p + q`` and ``e_i = 1 / (1
     sigma_(i+1) = (1 - b B_i^2 e_i) sigma_i + B_i e_i c_i
     c_i        -= s e_i (i c_i + B_i sigma_i)
 
-The middle line chains affine maps, so it is an associative scan over ``i``. The adjoint is the same
-step with ``i`` running backwards and sigma started at zero; the sigma that comes out, times ``p`` and
-``q``, is the gradient of the step's two samples. The growth's gradient is as in `numba.kernels`.
+The middle line chains affine maps, so it is an associative scan over ``i``. Starting it at ``sigma_1 = -u`` is
+the same as starting it at zero with ``u`` taken from ``c_1``. The adjoint is the same step with ``i`` running
+backwards and no ``u``; the sigma that comes out, times ``p`` and ``q``, is the gradient of the step's two samples.
+The growth's gradient is as in `numba.kernels`.
 
 A step of `zoh` or `foh` takes O(order^2), in float64. With ``D`` and ``w`` as in `numba.zoh_foh`, it is
 
     c += D (c - f e_1) + w (f' - f)
+
+To these functions a marker is a step of no length; `kernels` opens the stream.
 
 A `basis` is the order and each lane's index, ``i`` and ``B_i``. Lanes past the order have ``i = B_i = 0``, and pass
 sigma on. A `rule` is the weights of ``b, p, q`` from `Scheme.rule`, and `HOLD` is `Scheme.hold`.
@@ -24,9 +27,8 @@ sigma on. A `rule` is the weights of ``b, p, q`` from `Scheme.rule`, and `HOLD` 
 import triton
 import triton.language as tl
 
-from hippo_torch._common import schemes
+from hippo_torch._legs.triton import layout
 
-RESET = tl.constexpr(schemes.RESET)
 INFINITY = tl.constexpr(float("inf"))
 
 
@@ -38,90 +40,77 @@ def basis_of(index, order, real: tl.constexpr):
 
 
 @triton.jit
-def forward(high, low, growth, previous, sample, basis, rule, HOLD: tl.constexpr):
-    """The coefficients ``high + low`` after `sample`, and the `sweep`'s change, which the growth's gradient needs."""
-    # Chosen, not multiplied by zero: a NaN before a reset must stay there.
-    high, low = tl.where(growth == RESET, 0.0, high), tl.where(growth == RESET, 0.0, low)
-    first = basis[1] == 0
-    low += tl.where(first, tl.where(growth < 0, sample, 0.0), 0.0)
-    if HOLD is None:
-        b, p, q = _numbers(growth, rule)
-        change, _ = sweep(high + low, b, -_held(p, q, previous, sample), basis)
-        rest = low - (p + q) * change
-    else:
-        change = tl.zeros_like(high)
-        if (growth > 0) | (growth != growth):
-            change = _rescaled(high + low - tl.where(first, previous, 0.0), growth, basis, False)
-            if HOLD == 1:
-                change += (sample - previous) * _ramp(growth, basis)
-        rest = low + change
-    high, low = _two_sum(high, rest)
-    return high, low, change
+def numbers(growth, rule):
+    """``b, p, q``."""
+    left = tl.where((growth < 0) | (growth == INFINITY), 0.0, growth)
+    return _weighted(left, tl.where(growth == INFINITY, 1.0, divide(left, 1.0 + left)), rule)
 
 
 @triton.jit
-def adjoint(high, low, growth, basis, rule, HOLD: tl.constexpr):
-    """From the gradient ``high + low`` after a step, that before it; those of its samples, in the lane of index 0;
-    and the `sweep`'s two results.
-    """
-    opened = tl.where(growth < 0, high + low, 0.0)
-    high, low = tl.where(growth == RESET, 0.0, high), tl.where(growth == RESET, 0.0, low)
-    if HOLD is None:
-        b, p, q = _numbers(growth, rule)
-        change, sigma = sweep(high + low, b, 0.0, basis)
-        rest, to_previous, to_sample = low - (p + q) * change, p * sigma, q * sigma
-    else:
-        change, to_sample, sigma = tl.zeros_like(high), tl.zeros_like(high), tl.zeros_like(high)
-        if (growth > 0) | (growth != growth):
-            change = _rescaled(high + low, growth, basis, True)
-            if HOLD == 1:
-                to_sample += tl.sum((high + low) * _ramp(growth, basis))
-        rest, to_previous = low + change, -change - to_sample
-    high, low = _two_sum(high, rest)
-    return high, low, to_previous, to_sample + opened, change, sigma
+def held(p, q, previous, sample):
+    """``u``."""
+    return tl.where(p + q == 0, 0.0, divide(p * previous + q * sample, tl.where(p + q == 0, 1.0, p + q)))
 
 
 @triton.jit
-def drive(growth, previous, sample, rule):
+def advance(high, low, b, s, u, basis, THREADS: tl.constexpr):
+    """The coefficients ``high + low`` after a four-number step or its adjoint, and the `sweep`'s two results."""
+    change, sigma = sweep(tl.where(basis[1] == 0, high - u, high) + low, b, basis, THREADS)
+    high, low = _two_sum(high, low - s * change)
+    return high, low, change, sigma
+
+
+@triton.jit
+def forward_hold(high, low, growth, previous, sample, basis, HOLD: tl.constexpr):
+    """The coefficients ``high + low`` after a step of `zoh` or `foh`."""
+    change = tl.zeros_like(high)
+    if (growth > 0) | (growth != growth):
+        change = _rescaled(high + low - tl.where(basis[1] == 0, previous, 0.0), growth, basis, False)
+        if HOLD == 1:
+            change += (sample - previous) * _ramp(growth, basis)
+    return _two_sum(high, low + change)
+
+
+@triton.jit
+def adjoint_hold(high, low, growth, basis, HOLD: tl.constexpr):
+    """From the gradient ``high + low`` after a step of `zoh` or `foh`, that before it, and those of its two samples."""
+    change = tl.zeros_like(high)
+    to_sample = tl.zeros_like(growth)
+    if (growth > 0) | (growth != growth):
+        change = _rescaled(high + low, growth, basis, True)
+        if HOLD == 1:
+            to_sample = tl.sum((high + low) * _ramp(growth, basis))
+    high, low = _two_sum(high, low + change)
+    return high, low, -layout.pick(change, 0) - to_sample, to_sample
+
+
+@triton.jit
+def drive(growth, previous, sample, u, rule):
     """The samples' part in the growth's gradient: ``dp f + dq f' - ds u``."""
-    _, p, q = _numbers(growth, rule)
     _, dp, dq = _derivatives(growth, rule)
-    return dp * previous + dq * sample - (dp + dq) * _held(p, q, previous, sample)
+    return dp * previous + dq * sample - (dp + dq) * u
 
 
 @triton.jit
-def growth_gradient(growth, grad_c, grad_change, grad_sigma, change, driven, rule):
-    """In the lane of index 0, from the adjoint step's values, and the forward step's `change` and `drive`."""
-    _, p, q = _numbers(growth, rule)
+def growth_gradient(growth, s, grad_c, grad_change, grad_sigma, change, driven, rule):
+    """From the adjoint step's values, and the forward step's `change` and `drive`."""
     db, dp, dq = _derivatives(growth, rule)
-    gradient = tl.sum(((p + q) * db * grad_change - (dp + dq) * grad_c) * change) + grad_sigma * driven
+    gradient = tl.sum((s * db * grad_change - (dp + dq) * grad_c) * change) + grad_sigma * driven
     return tl.where((growth < 0) | (growth == INFINITY), 0.0, gradient)
 
 
 @triton.jit
-def sweep(c, b, sigma, basis):
-    """``e_i (i c_i + B_i sigma_i)``; and in each lane the sigma that leaves it, if none came in."""
+def sweep(c, b, basis, THREADS: tl.constexpr):
+    """``e_i (i c_i + B_i sigma_i)`` with sigma started at zero, and the sigma that leaves the last lane."""
     _, _, degree, root = basis
-    e, nothing = divide(1.0, 1.0 + b * degree), tl.zeros_like(c)
-    maps = 1.0 - b * root * root * e, root * e * c, nothing + 1.0, nothing
-    _, leaving, gain, shift = tl.associative_scan(maps, 0, compose)
-    return e * (degree * c + root * (gain * sigma + shift)), leaving
-
-
-@triton.jit
-def compose(gain, shift, early_gain, early_shift, next_gain, next_shift, next_early_gain, next_early_shift):
-    """Join two runs of maps ``sigma -> gain sigma + shift``; ``early`` is a run without its last map."""
-    return (
-        gain * next_gain,
-        shift * next_gain + next_shift,
-        gain * next_early_gain,
-        shift * next_early_gain + next_early_shift,
-    )
+    e = _reciprocal(1.0 + b * degree)
+    sigma, leaving = layout.chain(1.0 - b * root * (root * e), root * e * c, THREADS)
+    return e * (degree * c + root * sigma), leaving
 
 
 @triton.jit
 def divide(numerator, denominator):
-    """Rounded to nearest. In float32, ``/`` may be 2 ulp off, and the scan would multiply that by the order."""
+    """Rounded to nearest. In float32, ``/`` may be 2 ulp off."""
     if denominator.dtype == tl.float32:
         return tl.div_rn(numerator + tl.zeros_like(denominator), denominator)
     else:
@@ -136,10 +125,18 @@ def _two_sum(before, rest):
 
 
 @triton.jit
-def _numbers(growth, rule):
-    """``b, p, q``."""
-    left = tl.where((growth < 0) | (growth == INFINITY), 0.0, growth)
-    return _weighted(left, tl.where(growth == INFINITY, 1.0, divide(left, 1.0 + left)), rule)
+def _reciprocal(x):
+    """Of a finite number that is at least 1.
+
+    The scan multiplies its error by the order, so ``/`` will not do. One Newton step is as near as `divide`, in
+    fewer instructions.
+    """
+    if x.dtype == tl.float32:
+        root = tl.rsqrt(x)
+        rough = root * root
+        return tl.fma(rough, tl.fma(-x, rough, 1.0), rough)
+    else:
+        return 1.0 / x
 
 
 @triton.jit
@@ -153,12 +150,6 @@ def _derivatives(growth, rule):
 def _weighted(left, right, rule):
     b_l, b_r, p_l, p_r, q_l, q_r = rule
     return b_l * left + b_r * right, p_l * left + p_r * right, q_l * left + q_r * right
-
-
-@triton.jit
-def _held(p, q, previous, sample):
-    """``u``, which is ``-sigma_1``."""
-    return tl.where(p + q == 0, 0.0, divide(p * previous + q * sample, tl.where(p + q == 0, 1.0, p + q)))
 
 
 @triton.jit
