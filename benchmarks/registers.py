@@ -7,6 +7,10 @@
 Each kernel is compiled from the arguments of a real call, so it is the variant that users get. Registers and spilled
 bytes are for each thread. `tensor` and `float64` say how many of a kernel's instructions use tensor cores and double
 precision. `seconds` is the CPU time to compile, from an empty cache. A count is not a speed.
+
+For `LegS` on NVIDIA's GPUs it also counts the instructions that warps issue for each 256 bytes of coefficients: those
+of the loop over steps, and a step's share of the loop around it. That leaves out `zoh` and `foh`, whose steps have
+loops of their own, and calls with so few signals that time is cut into chunks, which run every step twice.
 """
 
 import argparse
@@ -155,6 +159,25 @@ def _report(step: Step, target: str) -> None:
         _print_row(launch.name, *grid, *counts, f"{launch.seconds:.1f}")
     seconds = sum(launch.seconds for launch in found)
     print(f"{len(found)} launches of Triton kernels, compiled in {seconds:.1f} s of CPU time", flush=True)
+    if TARGETS[target].backend != "cuda" or any(map(_links, found)):
+        return
+    if isinstance(step.layer, LegS) and SCHEMES[step.layer.method].rule:
+        pieces = step.layer.order * step.dtype.itemsize / 256
+        forward, adjoint = (_instructions_in_a_step(launch) / pieces for launch in found[-2:])
+        print(f"instructions for each 256 bytes of coefficients: {forward:.0f} forward, {adjoint:.0f} adjoint")
+
+
+def _links(launch: Launch) -> bool:
+    return launch.binary.name == backend.kernels.link.__name__
+
+
+def _instructions_in_a_step(launch: Launch) -> float:
+    """Over all warps of a signal. The kernel's other nest of loops, which makes tables, is the shorter."""
+    loops = machine_code.loops(machine_code.read(launch.binary))
+    nests = [(outer, inner) for outer, inner in itertools.permutations(loops, 2) if inner.start in outer[1:]]
+    block = backend.kernels.BLOCK.value
+    in_a_warp = max(len(inner) + (len(outer) - len(inner)) / block for outer, inner in nests)
+    return in_a_warp * launch.binary.metadata.num_warps
 
 
 def _identity(launch: Launch) -> tuple[str, tuple[int, ...]]:

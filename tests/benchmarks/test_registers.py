@@ -1,5 +1,7 @@
 """The command that counts machine code, and the counts that the docs promise."""
 
+import re
+
 import pytest
 
 from tests.support import python
@@ -30,3 +32,14 @@ def test_the_kernels_compile_for_nvidia_and_amd_without_spills(layer, kernels):
         assert len(rows) >= kernels
         assert all(row["spilled"] == "0" and int(row["registers"]) > 0 for row in rows)
         assert any(int(row["float64"]) > 0 for row in rows)
+
+
+@pytest.mark.slow
+def test_legs_takes_at_most_110_instructions_for_each_256_bytes():
+    tables = counted("legs", "--shape", 8, 200, "--options", "times", "mask", "reset")
+    assert len(tables) == 3
+    for rows, (_, per_bytes) in tables:
+        assert [(row["programs"], row["spilled"], row["tensor"]) for row in rows] == [("2048", "0", "0")] * 2
+        forward, adjoint = map(int, re.findall(r"(\d+) (?:forward|adjoint)", per_bytes))
+        assert 40 < forward <= 110  # the arithmetic alone takes more than 40
+        assert 40 < adjoint <= 110
