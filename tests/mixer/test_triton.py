@@ -61,6 +61,13 @@ def test_resets_at_the_edges_of_chunks(triton):
     check(call._replace(opens=flags(length, 0, 2 * triton.CHUNK - 1, 2 * triton.CHUNK)), horizons, "triton")
 
 
+def test_the_convolution_reaches_across_any_length_of_padding(triton, monkeypatch):
+    monkeypatch.setattr(triton.links, "_CHUNKS_AT_A_TIME", 1)
+    length = 3 * triton.CHUNK
+    call, horizons = random_call(batch=1, length=length, heads=1, order=1)
+    check(call._replace(real=flags(length, 1, length - 2)), horizons, "triton")
+
+
 @pytest.mark.parametrize("timed", [False, True])
 def test_a_step(timed):
     call, horizons = random_call(

@@ -83,11 +83,10 @@ def _pass(
 
 
 def forward(
-    sizes: Sizes, first: Tensor, ends: Tensor, added: Tensor, streams: Tensor, stacks: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Puts each chunk's start into `stacks`, and returns the last coefficients and `bad_starts`."""
-    bad_starts = streams.new_zeros(sizes.chunks)
-    return _launch(sizes, first, ends, added, streams, stacks, bad_starts), bad_starts
+    sizes: Sizes, first: Tensor, ends: Tensor, added: Tensor, streams: Tensor, stacks: Tensor, bad_starts: Tensor
+) -> Tensor:
+    """Puts each chunk's start into `stacks`, and returns the last coefficients."""
+    return _launch(sizes, first, ends, added, streams, stacks, bad_starts)
 
 
 def adjoint(

@@ -3,9 +3,8 @@
     y[t] = bias + sum over k of weight[k] x[the real sample that lies TAPS - 1 - k before t],   and zero at padding
 
 Layout. A program takes `STEPS` positions of some channels of one row. Positions below zero count from the end of
-`recent`, and position `length` stands for the next `recent`. `previous` and `following` (1 or batch, length + 1) link
-the real samples of a stream, and are absent if all are adjacent. `following` starts at position -1, and a link that
-leads nowhere is ``-TAPS`` or ``length + 1``.
+`recent`, and position `length` stands for the next `recent`. `links` lead from each real sample to the one before,
+or in the adjoint to the one after, and are absent if all are adjacent.
 
 The controls come out as (batch, padded, controls). The values pass through their silu, and are sorted by head into the
 first rows of the stacks, (tasks, stacked, channels). A value that is not finite is stored as zero, which keeps it out
@@ -21,10 +20,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from torch.nn.functional import pad
 
 from hippo_torch._mixer.call import Call
-from hippo_torch._mixer.plain import previous_samples
 from hippo_torch._mixer.triton.formulas import flag, is_finite, silu_and_slope
 from hippo_torch._mixer.triton.sizes import Sizes, blocks, optional, power_of_two
 
@@ -197,14 +194,10 @@ class Convolved(NamedTuple):
     controls: Tensor
     stacks: Tensor
     recent: Tensor
-    previous: Tensor | None
 
 
-def forward(sizes: Sizes, call: Call, dtype: torch.dtype, bad: Tensor | None) -> Convolved:
+def forward(sizes: Sizes, call: Call, previous: Tensor | None, dtype: torch.dtype, bad: Tensor | None) -> Convolved:
     """The stacks have that `dtype`. Without `bad`, every value is stored as it is."""
-    previous = None
-    if call.real is not None or call.opens is not None:
-        previous = previous_samples(call.real, call.opens, sizes.taps).contiguous()
     controls = call.recent.new_empty(sizes.batch, sizes.padded, sizes.controls)
     stacks = call.recent.new_empty(sizes.tasks, sizes.stacked, sizes.channels, dtype=dtype)
     recent = torch.empty_like(call.recent)
@@ -217,7 +210,7 @@ def forward(sizes: Sizes, call: Call, dtype: torch.dtype, bad: Tensor | None) ->
     tiling = _tiling(sizes)
     programs = _blocks(sizes) * tiling["TILES"]
     sizes.launch(_values, programs, call.signals, *shared, stacks, bad, recent, warps=_warps(sizes), **tiling)
-    return Convolved(controls, stacks, recent, previous)
+    return Convolved(controls, stacks, recent)
 
 
 def silu_adjoint(
@@ -233,14 +226,13 @@ def silu_adjoint(
 
 
 def adjoint(
-    sizes: Sizes, call: Call, previous: Tensor | None, grad_mixed: Tensor, grad_after: Tensor, grad_signals: Tensor
+    sizes: Sizes, call: Call, following: Tensor | None, grad_mixed: Tensor, grad_after: Tensor, grad_signals: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Fills the values' half of `grad_signals`. Returns the gradients of the controls, weight, bias and `recent`."""
     count = sizes.batch * blocks(sizes.length + sizes.taps - 1, _ADJOINT_TILE)
     grad_controls = call.recent.new_empty(call.controls.shape)
     grad_recent = torch.empty_like(call.recent)
     grad_weights = call.recent.new_empty(count, sizes.taps + 1, sizes.mixed)
-    following = None if previous is None else _following(previous, call.real)
     inputs = call.signals, call.controls, call.recent, call.weight, *_links(call, following), sizes.length
     gradients = grad_mixed, grad_after, grad_signals, grad_controls, grad_recent, grad_weights
     sizes.launch(_adjoint, count * blocks(sizes.mixed, _ADJOINT_TILE), *inputs, *gradients, TILE=_ADJOINT_TILE)
@@ -250,15 +242,6 @@ def adjoint(
 def _links(call: Call, links: Tensor | None) -> tuple[Tensor, int, Tensor, int]:
     device = call.signals.device
     return *optional(call.real, torch.bool, device), *optional(links, torch.int64, device)
-
-
-def _following(previous: Tensor, real: Tensor | None) -> Tensor:
-    """The links of `previous`, turned round."""
-    nowhere = previous.shape[1]
-    linked = previous >= -1 if real is None else (previous >= -1) & pad(real, (0, 1), value=True)
-    positions = torch.arange(nowhere, device=previous.device).expand_as(previous)
-    links = previous.new_full((len(previous), nowhere + 1), nowhere)
-    return links.scatter_(1, torch.where(linked, previous + 1, nowhere), positions)[:, :-1]
 
 
 def _steps(sizes: Sizes) -> int:

@@ -1,14 +1,18 @@
-"""The queries and the keys, taken out of the convolved controls for the products, and the adjoint.
+"""The queries, the keys and how they match, which all the heads share; and the adjoint.
 
-    key[t] = raw key[t] / sqrt(|raw key[t]|^2 + KEY_FLOOR)
+    key[s]       = raw key[s] / sqrt(|raw key[s]|^2 + KEY_FLOOR)
+    probes[t, n] = query[t, :, n] . key[s] for each s of the chunk, and then query[t, :, n] itself
 
-Layout. A program takes `STEPS` positions of one chunk. `query` is (chunks, CHUNK * ORDER, KEYS), and `key` is (chunks,
-KEYS, CHUNK). A key that is not finite is stored as zero, and its position is marked in `bad`.
+Layout. A program takes `STEPS` positions of one chunk. A key that is not finite is stored as zero, and its position is
+marked in `bad`.
 """
 
 # mypy: disable-error-code="no-untyped-def"
 # Triton reads annotations as the types of arguments, so only constants have them.
 
+from typing import NamedTuple
+
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -46,7 +50,7 @@ def _forward(
 
 @triton.jit(do_not_specialize=["length"])
 def _adjoint(
-    controls, grad_query, grad_key, grad_mixed, length,
+    controls, grad_probes, grad_query, grad_key, grad_mixed, length,
     KEYS: tl.constexpr, ORDER: tl.constexpr, CONTROLS: tl.constexpr, INNER: tl.constexpr, CHUNK: tl.constexpr,
     STEPS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
@@ -58,19 +62,32 @@ def _adjoint(
     given = tl.load(grad_key + (place // CHUNK * KEYS + j) * CHUNK + place % CHUNK, wanted, 0.0)
     tl.store(grad_controls + KEYS * ORDER + j, scale * (given - unit * tl.sum(given * unit, 1)[:, None]), wanted)
     for n in range(ORDER):
-        tl.store(grad_controls + j * ORDER + n, tl.load(grad_query + (place * ORDER + n) * KEYS + j, wanted), wanted)
+        total = tl.load(grad_query + (place * ORDER + n) * KEYS + j, wanted, 0.0)
+        total += tl.load(grad_probes + (place * ORDER + n) * (CHUNK + KEYS) + CHUNK + j, wanted, 0.0)
+        tl.store(grad_controls + j * ORDER + n, total, wanted)
 
 
-def forward(sizes: Sizes, controls: Tensor, bad: Tensor) -> tuple[Tensor, Tensor]:
+class Lookup(NamedTuple):
+    query: Tensor  # (chunks, chunk * order, keys)
+    key: Tensor  # (chunks, keys, chunk)
+    probes: Tensor  # (chunks, chunk * order, chunk + keys)
+
+
+def forward(sizes: Sizes, controls: Tensor, bad: Tensor) -> Lookup:
     query = controls.new_empty(sizes.chunks, sizes.chunk * sizes.order, sizes.keys)
     key = controls.new_empty(sizes.chunks, sizes.keys, sizes.chunk)
     _launch(sizes, _forward, controls, query, key, bad)
-    return query, key
+    return Lookup(query, key, torch.cat([torch.bmm(query, key), query], 2))
 
 
-def adjoint(sizes: Sizes, controls: Tensor, grad_query: Tensor, grad_key: Tensor, grad_mixed: Tensor) -> None:
-    """Fills the queries' and the keys' part of `grad_mixed`."""
-    _launch(sizes, _adjoint, controls, grad_query, grad_key, grad_mixed, sizes.length)
+def adjoint(
+    sizes: Sizes, controls: Tensor, lookup: Lookup, grad_probes: Tensor, grad_key: Tensor, grad_mixed: Tensor
+) -> None:
+    """Fills the queries' and the keys' part of `grad_mixed`. It adds to `grad_key`, which is what the writes gave."""
+    grad_matches = grad_probes[..., : sizes.chunk]
+    grad_query = torch.bmm(grad_matches, lookup.key.mT)
+    grad_key.baddbmm_(lookup.query.mT, grad_matches)
+    _launch(sizes, _adjoint, controls, grad_probes, grad_query, grad_key, grad_mixed, sizes.length)
 
 
 def _launch(sizes: Sizes, kernel: triton.JITFunction, *arguments: Tensor | int) -> None:

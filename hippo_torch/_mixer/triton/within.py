@@ -152,7 +152,7 @@ def _trace(
 
 @triton.jit(do_not_specialize=["skipped", "tasks"])
 def _rate_adjoint(
-    rates, streams, trace, probes, grad_weights, grad_ends, grad_rates, scratch, skipped, tasks,
+    rates, streams, trace, probes, grad_weights, grad_responses, grad_across, grad_rates, scratch, skipped, tasks,
     HEADS: tl.constexpr, KEYS: tl.constexpr, ORDER: tl.constexpr, CHUNK: tl.constexpr, STACKED: tl.constexpr,
     BLOCK: tl.constexpr, TASKS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
@@ -168,8 +168,7 @@ def _rate_adjoint(
     task = skipped + slot
     exists = tl.min(column, 1)[:, None] < STACKED
     start = task // HEADS * CHUNK
-    traced = tl.where(m < 0, column, CHUNK + m)
-    trace += slot * CHUNK * ORDER * width + traced
+    trace += slot * CHUNK * ORDER * width + tl.where(m < 0, column, CHUNK + m)
     probes += start * ORDER * (CHUNK + KEYS) + tl.where(m < 0, column, CHUNK + j)
     scratch += slot * CHUNK * STACKED + column
     grad_rates += (task * tiles + tl.program_id(0) % tiles) * count * CHUNK
@@ -179,8 +178,11 @@ def _rate_adjoint(
         lasts = _is_live(streams + start, CHUNK - 1, column, STACKED, CHUNK) & (j == 0)
         grad_z = ()
         for k in tl.static_range(BLOCK):
-            place = (task * ORDER + first + k) * width + traced
-            grad_z += (tl.load(grad_ends + place, lasts & (m * 0 + first + k < ORDER), 0.0),)  # type: ignore[assignment]
+            place = task * ORDER + first + k
+            wanted = lasts & (m * 0 + first + k < ORDER)
+            gradient = tl.load(grad_responses + place * CHUNK + column, wanted & (m < 0), 0.0)
+            gradient += tl.load(grad_across + place * ORDER + m, wanted & (m >= 0), 0.0)
+            grad_z += (gradient,)  # type: ignore[assignment]
         for back in range(CHUNK):
             t = CHUNK - 1 - back
             live = _is_live(streams + start, t, column, STACKED, CHUNK)
@@ -259,9 +261,9 @@ def forward(sizes: Sizes, clocks: Clocks, bad: Tensor, probes: Tensor, dtype: to
 
 
 def adjoint(
-    sizes: Sizes, clocks: Clocks, probes: Tensor, grad_weights: Tensor, grad_ends: Tensor
+    sizes: Sizes, clocks: Clocks, probes: Tensor, grad_weights: Tensor, grad_responses: Tensor, grad_across: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gradients of the rates and the probes."""
+    """The gradients of the rates and the probes, from those of the weights and of the two parts of the ends."""
     width = sizes.chunk + sizes.order
     slices = blocks(sizes.order * width, _LARGEST_WHOLE_TRACE * (sizes.chunk + _LARGEST_WHOLE_TRACE))
     most = blocks(sizes.chunks, slices) * sizes.heads
@@ -275,7 +277,8 @@ def adjoint(
     for skipped in range(0, sizes.tasks, most):
         tasks = min(most, sizes.tasks - skipped)
         _sweep(sizes, _trace, tasks, width, clocks.rates, clocks.streams, trace, scratch, skipped)
-        arguments = clocks.rates, clocks.streams, trace, probes, grad_weights, grad_ends, grad_rates, scratch, skipped
+        gradients = grad_weights, grad_responses, grad_across, grad_rates
+        arguments = clocks.rates, clocks.streams, trace, probes, *gradients, scratch, skipped
         _sweep(sizes, _rate_adjoint, tasks, sizes.stacked, *arguments)
         programs = tasks // sizes.heads * sizes.chunk * count
         sizes.launch(
