@@ -35,8 +35,18 @@ def _wanted() -> bool:
     return _asked_for.get() or torch.onnx.is_in_onnx_export()
 
 
+def is_dynamic(size: int) -> bool:
+    """Whether a program that is being exported must serve other values of `size` too."""
+    if not torch.compiler.is_exporting():
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
+
+    return not has_static_value(size)
+
+
 def refuse(what: str) -> NoReturn:
     raise NotImplementedError(
-        f"hippo_torch cannot export {what} to ONNX or other stock operations. It exports whole, evenly spaced "
-        "sequences of LegS at a fixed length, and single steps of all layers but LegS with zoh or foh"
+        f"hippo_torch cannot export {what} to ONNX or other stock operations. It exports whole sequences of "
+        "LegSMixer, evenly spaced ones of LegS at a fixed length, and single steps of all layers but LegS with zoh "
+        "or foh"
     )

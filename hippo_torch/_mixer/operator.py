@@ -15,8 +15,9 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.fused_gradients import gradients_by_definition
 from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import define, exactly, without_autocast
-from hippo_torch._mixer import backends, plain
+from hippo_torch._mixer import backends
 from hippo_torch._mixer.call import Call, Carry, Gradients, history_dtype
+from hippo_torch._mixer.dense import layer as stock
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
 
 _TENSORS = len(Call._fields)
@@ -102,11 +103,11 @@ def _backward(ctx: Any, grad_y: Tensor, _: Tensor, *grad_after: Tensor) -> tuple
             call = call._replace(controls=linear(source.to(ctx.controls_dtype), projection.to(ctx.controls_dtype)))
     if torch.is_grad_enabled() or transformed():  # this pass is itself differentiated or mapped
 
-        def definition(*tensors: Any) -> tuple[Tensor, ...]:
-            y, _, after = plain.mix(Call(*tensors), ctx.horizons)
+        def in_stock_torch(*tensors: Any) -> tuple[Tensor, ...]:
+            y, _, after = stock.mix(Call(*tensors), ctx.horizons)
             return y, *after
 
-        return *gradients_by_definition(definition, call, needed, (grad_y, *grad_after)), *unused
+        return *gradients_by_definition(in_stock_torch, call, needed, (grad_y, *grad_after)), *unused
     found = Gradients(*_adjoint_operator(y, scales, grad_y, *grad_after, *call, ctx.horizons, ctx.backend))._asdict()
     gradients = (
         found[field].sum_to_size(tensor.shape).to(tensor.dtype) if wanted and tensor is not None else None

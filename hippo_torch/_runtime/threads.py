@@ -8,6 +8,7 @@ Numba's `parallel=True` is no option: it can change torch's thread count and kil
 
 import itertools
 import os
+import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -42,12 +43,44 @@ def share(job: Callable[[int, int], object], items: int, together: int, work: in
     `work` is the size of all the jobs. It sets how many threads take part, of which the caller's is one.
     If that is enough, no other is woken.
     """
-    groups = -(-items // together)
-    available = torch.get_num_threads()
-    threads = min(available, groups, work // _WORK_PER_THREAD)
+    threads = min(torch.get_num_threads(), -(-items // together), work // _WORK_PER_THREAD)
     if threads <= 1:
         job(0, items)
-        return
+    else:
+        _run(job, items, together, threads)
+
+
+def share_products(job: Callable[[int, int], object], items: int, work: int) -> None:
+    """`share`, for a job that also calls torch's matrix products.
+
+    Within OpenMP's team, each product stays on the thread that calls it, so that thread can safely take subnormal
+    numbers for zero, as the kernels do. On plain threads each product would start a team of its own. So without OpenMP,
+    the caller runs the whole job, and the threads are left to the products.
+    """
+
+    def flushing(first: int, stop: int) -> None:
+        flushed_already = sys.float_info.min / 2 == 0
+        torch.set_flush_denormal(True)
+        try:
+            job(first, stop)
+        finally:
+            torch.set_flush_denormal(flushed_already)
+
+    available = torch.get_num_threads()
+    if available == 1:
+        flushing(0, items)
+    elif _team() is None:
+        job(0, items)
+    else:
+        _run(flushing, items, 1, max(min(available, items, work // _WORK_PER_THREAD), 1))
+
+
+def _team() -> team.Team | None:
+    return None if _forked else team.find()
+
+
+def _run(job: Callable[[int, int], object], items: int, together: int, threads: int) -> None:
+    groups = -(-items // together)
     jobs = min(groups, 4 * threads)
     edges = [min(items, groups * n // jobs * together) for n in range(jobs + 1)]
     # Each thread has a stretch of its own, and then helps with the others' from their far ends.
@@ -65,9 +98,9 @@ def share(job: Callable[[int, int], object], items: int, together: int, work: in
         except BaseException as error:  # it cannot pass through OpenMP
             errors.append(error)
 
-    openmp = None if _forked else team.find()
+    openmp = _team()
     if openmp is not None:
-        openmp.run(drain, threads, available)
+        openmp.run(drain, threads, torch.get_num_threads())
     else:
         helpers = []
         with suppress(RuntimeError):  # no new threads once the interpreter is exiting

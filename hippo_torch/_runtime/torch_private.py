@@ -49,6 +49,8 @@ library_file: str | None = _find("torch._C.__file__")
 # The registry that lets `torch.export` and `torch.func` see into a state. It has no public counterpart.
 pytree = _import("torch.utils._pytree")
 
+_scan = _find("torch._higher_order_ops.scan")
+
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
@@ -123,6 +125,13 @@ def constant_when_compiled(function: Function) -> Function:
     """`torch.compiler.assume_constant_result`, which would import all of Dynamo along with this package."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def scan(advance: Callable[..., tuple[Tensor, Tensor]], first: Tensor, items: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """A loop over the first axis of `items` that an exported program keeps as a loop. It has no public counterpart."""
+    if _scan is None:
+        raise NotImplementedError("this torch has no scan operator, which a dynamic length needs; export a fixed one")
+    return _scan(advance, first, items)
 
 
 def name_tuple(kind: type, name: str) -> None:

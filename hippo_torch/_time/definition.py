@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hippo_torch._common import exporting
 from hippo_torch._common.schemes import RESET, START
 from hippo_torch._time import stamps
 from hippo_torch._time.clock import Clock, Ticks, Timing
@@ -24,7 +25,7 @@ def advance(clock: Clock, timing: Timing, length: int, first_step: bool = False)
     """The growth of each step: its duration over the history before it."""
     if length > 0 and not (timing.padded() or timing.uneven() or first_step):
         return _evenly(clock.counted().unsqueeze(1), length)
-    real, source = timing.mask, _latest(timing.mask)
+    real, source = timing.mask, latest_place(timing.mask)
     opens, resets, count, counts = _streams(clock.counted(), timing, length, source)
     duration, history, span, elapsed = torch.ones_like(count), count - 2, None, None
     spoiled, moves = timing.spoiled, ~opens if real is None else real & ~opens
@@ -52,7 +53,7 @@ def steps(clock: Clock, timing: Timing, length: int) -> tuple[Tensor, Tensor | N
     A gap is the time since the real sample before, and zero at padding and where a stream opens. Without times
     there are none, unless a row can be spoiled: then they are 1, or NaN.
     """
-    source, gaps, span, spoiled = _latest(timing.mask), None, None, timing.spoiled
+    source, gaps, span, spoiled = latest_place(timing.mask), None, None, timing.spoiled
     opens, _, count, counts = _streams(clock.counted(), timing, length, source)
     if timing.times is not None:
         gaps, _, span, spoiled = _stamps(clock, timing, opens, source)
@@ -64,15 +65,26 @@ def steps(clock: Clock, timing: Timing, length: int) -> tuple[Tensor, Tensor | N
 def running_sum(values: Tensor, opens: Tensor | None) -> Tensor:
     """The sums along the last axis, which start again wherever a stream `opens`.
 
-    A difference of plain sums would let one stream's NaN, or its rounding, into the next. So this doubles its reach.
+    A difference of plain sums would let one stream's NaN, or its rounding, into the next. So this doubles the
+    distance that it looks back.
     """
     if opens is None:
         return values.cumsum(-1)
-    reach = 1
-    while reach < values.shape[-1]:
-        values = values + pad(values[..., :-reach], (reach, 0)).where(~opens, 0)
-        opens, reach = opens | pad(opens[..., :-reach], (reach, 0)), 2 * reach
+    length = values.shape[-1]
+    doublings = 31 if exporting.is_dynamic(length) else (int(length) - 1).bit_length()
+    for doubling in range(doublings):
+        values = values + _shifted(values, 1 << doubling).where(~opens, 0)
+        opens = opens | _shifted(opens, 1 << doubling)
     return values
+
+
+def _shifted(values: Tensor, distance: int) -> Tensor:
+    """`values` moved up their last axis by `distance`, with zeros in front."""
+    length = values.shape[-1]
+    if not exporting.is_dynamic(length):
+        return pad(values[..., :-distance], (distance, 0))
+    sources = torch.arange(length, device=values.device) - (distance - 1)
+    return pad(values, (1, 0)).index_select(-1, sources.clamp(min=0))
 
 
 def _evenly(before: Tensor, length: int) -> Ticks:
@@ -89,7 +101,7 @@ def _streams(counts: Tensor, timing: Timing, length: int, source: Tensor | None)
         source = torch.arange(length + 1, device=counts.device).unsqueeze(0)
     # A reset waits until a real sample follows it. One that was waiting already counts as asked for at place 0.
     asked = torch.where(before == PENDING, 0, -1)
-    asked = asked if timing.reset is None else _latest(timing.reset, none=asked)
+    asked = asked if timing.reset is None else latest_place(timing.reset, none=asked)
     served = source.where(source > 0, -1)
     resets = (asked if timing.reset is None else asked[:, 1:]) > served[:, :-1]
     opens = resets | ((source[:, :-1] == 0) & (before == 0))
@@ -99,7 +111,7 @@ def _streams(counts: Tensor, timing: Timing, length: int, source: Tensor | None)
     total = source if real is None else pad(real.long(), (1, 0)).cumsum(1)
     count = total + before.clamp(min=0)
     if timing.reset is not None:
-        opened = _latest(opens)
+        opened = latest_place(opens)
         count = count.where(opened == 0, (total - _at(total, opened) + 1).double())
     return opens, resets, count[:, 1:], count[:, -1].where(asked[:, -1] <= served[:, -1], PENDING)
 
@@ -118,7 +130,7 @@ def _stamps(clock: Clock, timing: Timing, opens: Tensor, source: Tensor | None) 
     times, span = (times.double(), span.double()) if floating else (times, span)
     times = times if real is None else times.where(real, 0)
 
-    origin, latest = _at(_after(span[:, :1], times), _latest(opens)), _after(span[:, 1:], times)
+    origin, latest = _at(_after(span[:, :1], times), latest_place(opens)), _after(span[:, 1:], times)
     latest = latest if source is None else _at(latest, source)
     moves = ~opens if real is None else real & ~opens
     bad = (bad if real is None else bad & real) | (moves & (times < latest[:, :-1]))
@@ -136,13 +148,20 @@ def _rounded(integers: Tensor) -> Tensor:
     return integers.double().long() != integers
 
 
-def _latest(flags: Tensor | None, none: Tensor | int = 0) -> Any:
+def latest_place(flags: Tensor | None, none: Tensor | int = 0) -> Any:
     """At each place from 0, the latest one whose flag is set, or else `none`."""
     if flags is None:
         return None
     length = flags.shape[1]
     places = torch.arange(length + 1, device=flags.device).where(pad(flags, (1, 0)), none)
-    return places.cummax(1).values if length > 1 else places  # a step has no need of it, and ONNX has none
+    if length <= 1:
+        return places
+    if not exporting.stock_only():
+        return places.cummax(1).values
+    # ONNX has no running maximum. So list the flagged places after `none`, and look each up by the flags so far.
+    flagged = pad(flags, (1, 0)).long().expand_as(places)
+    ranks = flagged.cumsum(1)
+    return places.scatter(1, ranks * flagged, places).gather(1, ranks)
 
 
 def _after(before: Tensor, values: Tensor) -> Tensor:

@@ -36,7 +36,10 @@ def _call_everything(x: Tensor) -> None:
         _backward(LegSRNN(8, 2, order=2, method=method, dtype=x.dtype)(x)[0])
     for times in torch.arange(3), torch.arange(3.0):  # whole numbers have a clock of their own
         _backward(LegSBlock(8, selective=True, dtype=x.dtype)(x, times=times))
-    _backward(LegSMixer(8, dtype=x.dtype)(x))
+    mixer = LegSMixer(8, dtype=x.dtype)
+    _backward(mixer(x), LegSMixer(64, keys=16, dtype=x.dtype)(x.repeat(1, 50, 8)))  # the second is worth chunks
+    with torch.no_grad():
+        mixer.step(x[:, 0])
     window = LegT(2, 4)
     c, state = window(x, return_state=True)
     _backward(c, window.step(x[:, 0], state)[0], reconstruct(c, 2), reconstruct(c[0, 0, 0], 2))

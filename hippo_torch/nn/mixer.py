@@ -12,16 +12,19 @@ from hippo_torch._common import checks, exporting
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._common.state import coefficients_entry, entry
-from hippo_torch._mixer import backends, operator, plain
+from hippo_torch._mixer import backends, operator, stepping
 from hippo_torch._mixer.call import Call, Carry, history_dtype
+from hippo_torch._mixer.dense import layer as stock
+from hippo_torch._mixer.dense.layer import without_padding
 from hippo_torch._mixer.timing import Steps, advance
 from hippo_torch._runtime.torch_private import transformed
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import entries, stamps
 from hippo_torch._time.call import read_timing
-from hippo_torch._time.clock import Clock, Timing
+from hippo_torch._time.clock import EVEN, Clock, Timing
+from hippo_torch.nn import _mixer_parts as parts
 from hippo_torch.nn._layer import Layer
-from hippo_torch.nn._whether_to_fuse import is_ordinary, untouched
+from hippo_torch.nn._whether_to_fuse import is_ordinary
 from hippo_torch.nn.mixer_state import LegSMixerState
 
 _USUAL_HEADS = 8
@@ -49,7 +52,7 @@ class LegSMixer(Layer):
             By default half the heads never do, and the others do after 4 to 256 units.
         time_unit: with `times`, the gap that counts as one unit; in seconds for dates. Without, a position is one.
         batch_first: as for `LegS`.
-        backend: "auto", "numba" (the CPU), "triton" (a GPU), or "dense", a slow loop in torch.
+        backend: "auto", "numba" (the CPU), "triton" (a GPU), or "dense" (stock torch, on any device).
     """
 
     def __init__(
@@ -113,8 +116,8 @@ class LegSMixer(Layer):
     ) -> Tensor | tuple[Tensor, LegSMixerState]:
         """The arguments are those of `LegS`. The output at a masked position is zero."""
         checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
-        if exporting.stock_only():
-            exporting.refuse("a whole sequence of a LegSMixer")
+        if exporting.stock_only() and torch.jit.is_tracing():
+            exporting.refuse("a sequence of a LegSMixer by a trace, which freezes its length (pass dynamo=True),")
         layout = checks.layout(x, self.batch_first)
         y, after = self._run(layout.swap(x), state, read_timing(layout, times, lengths, mask, reset), return_state)
         return (layout.swap(y), after) if return_state else layout.swap(y)
@@ -124,8 +127,11 @@ class LegSMixer(Layer):
     ) -> tuple[Tensor, LegSMixerState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
-        batch, layout = (x.shape[0],), Layout(x.shape[0], 1, self.d_model, tuple(x.shape), False)
-        timing = read_timing(layout, stamps.read_one(time, batch), None, None, checks.one_flag("reset", reset, batch))
+        timing = EVEN
+        if time is not None or reset is not None:
+            rows = (x.shape[0],)
+            layout = Layout(x.shape[0], 1, self.d_model, tuple(x.shape), False)
+            timing = read_timing(layout, stamps.read_one(time, rows), None, None, checks.one_flag("reset", reset, rows))
         y, after = self._run(x.unsqueeze(1), state, timing, True)
         return y.squeeze(1), after
 
@@ -142,88 +148,56 @@ class LegSMixer(Layer):
 
     def _run(self, x: Tensor, state: Any, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
         """For `x` with the batch first. Returns the next state only if asked to `keep` it."""
-        (batch, length, _), device = x.shape, x.device
+        batch, length, _ = x.shape
         clock = None if state is None else self._resumed_clock(state, timing, x)
-        steps, clock = advance(clock, timing, length, self.time_unit, device, self.backend)
-        x = x if steps.real is None else torch.where(steps.real.unsqueeze(2), x, 0)
-        y, carry = self._mix(x, None if state is None else state._tensors(), steps)
-        y = self.output(y)
-        y = y if steps.real is None else torch.where(steps.real.unsqueeze(2), y, 0)
-        return y, LegSMixerState(carry, clocks.suspended(clock, (batch,), device, self.backend)) if keep else None
+        steps, clock = advance(clock, timing, length, self.time_unit, x.device, self.backend)
+        y, carry = self._mix(without_padding(x, steps.real), None if state is None else state._tensors(), steps)
+        y = without_padding(self.output(y), steps.real)
+        if not keep:
+            return y, None
+        return y, LegSMixerState(carry, clocks.suspended(clock, (batch,), x.device, self.backend))
 
     def _mix(self, x: Tensor, carry: Carry | None, steps: Steps) -> tuple[Tensor, Carry]:
-        signals, controls = self.input(x), self.control(x)
-        working, wide = working_dtype(signals.dtype), history_dtype(x.device)
-        if carry is None:
-            kinds = zip(self._shapes(x.shape[0]), (working, working, wide), strict=True)
-            carry = Carry(*[x.new_zeros(shape, dtype=dtype) for shape, dtype in kinds])
-        recent, c, history = carry.recent.to(working), carry.coefficients.to(working), carry.history
+        """All but `output`, by the quickest way that nothing could tell from calling each submodule."""
+        signals = self.input(x)  # (batch, length, 2 inner): values, then gates
+        controls = self.control(x)  # (batch, length, keys order + keys + heads): queries, keys, then paces
+        carry = self._empty_carry(signals) if carry is None else carry
+        conv = parts.conv_weights(self.conv, self.taps)
+        if conv is not None and stepping.applies(x, steps, self.backend):
+            stepped = stepping.step(signals, controls, *conv, self.skip, carry, self.horizons)
+            if stepped is not None:
+                return stepped
 
-        conv, following, skip = self.conv, None, self._skip(signals)
-        self._check_conv()
-        if self._conv_is_bare():
-            weight, bias = conv.weight.squeeze(1).T.to(working), conv.bias.to(working)  # type: ignore[union-attr]
-        else:  # call it, and leave the kernels a convolution that changes nothing
-            signals, controls, following = self._call_conv(signals, controls, recent, steps)
-            recent, weight, bias = recent[:, :0], recent.new_ones(1, recent.shape[2]), recent.new_zeros(recent.shape[2])
-        call = Call(signals, controls, weight, bias, skip.to(working), recent, c, history, *steps)
-
-        ordinary = is_ordinary(signals) and is_ordinary(controls) and skip.ndim == 1
+        call, recent = self._call(signals, controls, conv, carry, steps)
+        projection = None if conv is None else parts.projection(self.control)
+        ordinary = is_ordinary(call.signals) and is_ordinary(call.controls) and call.skip.ndim == 1
         if transformed() or exporting.stock_only() or not ordinary:
-            y, _, after = plain.mix(call, self.horizons)
-        elif following is None and self._control_is_bare():
-            y, after = operator.mix(call, self.horizons, self.backend, x, self.control.weight)
-        else:
+            y, _, after = stock.mix(call, self.horizons)
+        elif projection is None:
             y, after = operator.mix(call, self.horizons, self.backend)
-        return y, after if following is None else after._replace(recent=following)
+        else:
+            y, after = operator.mix(call, self.horizons, self.backend, x, projection)
+        return y, after if recent is None else after._replace(recent=recent)
 
-    def _skip(self, signals: Tensor) -> Tensor:
-        """`skip`; or, under `call_for_per_sample_grads`, a copy of it for each sequence: (batch, 1, inner)."""
-        skip = self.skip
-        if is_ordinary(skip) or not hasattr(skip, "orig_weight"):
-            return skip
-        # That tool follows a parameter only into a few functions. This one adds its bias to zeros.
-        zeros = signals.new_zeros(signals.shape[0], 1, *skip.shape, dtype=skip.dtype)
-        return nn.functional.layer_norm(zeros, skip.shape, None, skip)
+    def _call(
+        self, signals: Tensor, controls: Tensor, conv: parts.ConvWeights | None, carry: Carry, steps: Steps
+    ) -> tuple[Call, Tensor | None]:
+        """Without `conv`, that submodule runs here, and this also returns the next `recent`."""
+        working = working_dtype(signals.dtype)
+        carry = Carry(carry.recent.to(working), carry.coefficients.to(working), carry.history)
+        skip = parts.skip_for_rows(self.skip, signals)
+        if conv is None:
+            return parts.call_after_module(self.conv, signals, controls, skip, carry, steps)
+        return parts.call_with_weights(conv, signals, controls, skip, carry, steps), None
 
-    def _check_conv(self) -> None:
-        conv = self.conv
-        if not isinstance(conv, nn.Conv1d):
-            return
-        for name, needed in ("kernel_size", self.taps), ("dilation", 1), ("stride", 1), ("padding", 0):
-            found = getattr(conv, name)
-            if found not in (needed, (needed,), [needed], "valid"):
-                raise ValueError(
-                    f"the mixer's conv must have {name}={needed}, but has {found!r}; the layer pads for itself and "
-                    "keeps adjacent positions in its state, so set the window with LegSMixer(..., conv=...)"
-                )
-
-    def _conv_is_bare(self) -> bool:
-        conv = self.conv
-        if not untouched(conv, nn.Conv1d) or conv.bias is None:
-            return False
-        return conv.groups == conv.in_channels and is_ordinary(conv.weight)
-
-    def _control_is_bare(self) -> bool:
-        return untouched(self.control, nn.Linear) and self.control.bias is None and is_ordinary(self.control.weight)
-
-    def _call_conv(self, signals: Tensor, controls: Tensor, recent: Tensor, steps: Steps) -> tuple[Tensor, ...]:
-        """`signals` and `controls` after the submodule `conv`, and the next `recent`."""
-        values, gates = signals.chunk(2, 2)
-        mixed = torch.cat([values, controls], 2)
-        mixed, following = plain.convolve(self._checked_conv, mixed, recent.to(mixed.dtype), steps.real, steps.opens)
-        values, controls = mixed.split([values.shape[2], controls.shape[2]], 2)
-        return torch.cat([values, gates], 2), controls, following.to(recent.dtype)
-
-    def _checked_conv(self, x: Tensor) -> Tensor:
-        y = self.conv(x)
-        needed = x.shape[0], x.shape[1], x.shape[2] - self.taps + 1
-        if y.shape != needed:
-            raise ValueError(
-                f"the mixer's conv must turn shape {tuple(x.shape)} into {needed}, but gave {tuple(y.shape)}; "
-                f"it must see {self.taps} adjacent positions, with no padding, stride or dilation"
-            )
-        return y
+    def _empty_carry(self, signals: Tensor) -> Carry:
+        recent, coefficients, history = self._shapes(signals.shape[0])
+        working = working_dtype(signals.dtype)
+        return Carry(
+            signals.new_zeros(recent, dtype=working),
+            signals.new_zeros(coefficients, dtype=working),
+            signals.new_zeros(history, dtype=history_dtype(signals.device)),
+        )
 
     def _shapes(self, batch: int) -> tuple[tuple[int, ...], ...]:
         """Those of a `Carry`."""

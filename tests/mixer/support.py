@@ -12,7 +12,8 @@ from tests.support import array
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"  # for Triton, which is interpreted on the CPU
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 TRITON_MARKS = [needs_triton, pytest.mark.slow] if DEVICE == "cpu" else [needs_triton]
-BACKENDS = ["dense", "numba", pytest.param("triton", marks=TRITON_MARKS)]
+CPU_BACKENDS = ["dense", "numba", pytest.param("numba", marks=pytest.mark.in_chunks, id="numba-chunks")]
+BACKENDS = [*CPU_BACKENDS, pytest.param("triton", marks=TRITON_MARKS)]
 
 
 def small(backend="auto", d_model=6, order=3, dtype=torch.float64, **options):

@@ -56,14 +56,72 @@ def test_an_exported_or_traced_sequence_may_have_any_length():
     assert_close(torch.jit.trace(layer, x)(other), layer(other))
 
 
-def test_a_step_exports_to_stock_operations_and_a_sequence_is_refused():
+def test_a_step_exports_to_stock_operations():
     step, steps = Step(mixer()), stream(12)
     with stock_operations():
         program = torch.export.export(step, example(step, steps))
-        with pytest.raises(NotImplementedError, match="cannot export a whole sequence of a LegSMixer"):
-            torch.export.export(mixer(), (torch.randn(2, 5, 3),))
     assert "ops.hippo_torch" not in program.graph_module.code
     check_stream(program.module(), step, steps)
+
+
+class Sequence(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = mixer()
+
+    def forward(self, x, tensors, timing):
+        y, state = self.layer(x, self.layer.state_from_dict(tensors), return_state=True, **timing)
+        return y, state.to_dict()
+
+
+def pieces(timed, lengths):
+    times = uneven(2, sum(lengths)).split(lengths, 1)
+    for length, stamps in zip(lengths, times, strict=True):
+        timing = {"times": stamps.clone(), "mask": torch.rand(2, length) < 0.8, "reset": torch.rand(2, length) < 0.03}
+        yield torch.randn(2, length, 3), timing if timed else {}
+
+
+def dynamic_example(model, timed):
+    x, timing = next(pieces(timed, [20]))
+    tensors = model.layer(x, return_state=True, **timing)[1].detach().to_dict()
+    length = {1: torch.export.Dim("length")}
+    return (x, tensors, timing), (length, dict.fromkeys(tensors), dict.fromkeys(timing, length))
+
+
+def check_pieces(run, model, tensors, timed, lengths):
+    ours = theirs = {name: torch.zeros_like(tensor) for name, tensor in tensors.items()}
+    for x, timing in pieces(timed, lengths):
+        got, theirs = run(x, theirs, timing)
+        want, ours = model(x, ours, timing)
+        assert_close(got, want)
+    for name, want in ours.items():
+        assert_close(theirs[name], want, 1e-5)
+
+
+@pytest.mark.parametrize(("timed", "strict"), [(False, True), (True, False)])
+@torch.no_grad()
+def test_a_sequence_of_any_length_exports_to_stock_operations(timed, strict, tmp_path):
+    model = Sequence()
+    inputs, shapes = dynamic_example(model, timed)
+    with stock_operations():
+        torch.export.save(torch.export.export(model, inputs, dynamic_shapes=shapes, strict=strict), tmp_path / "a.pt2")
+    program = torch.export.load(tmp_path / "a.pt2")
+    assert "ops.hippo_torch" not in program.graph_module.code
+    check_pieces(program.module(), model, inputs[1], timed, [2, 16, 150, 33])
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_sequence_of_any_length_in_onnxruntime(timed, tmp_path):
+    model = Sequence()
+    inputs, shapes = dynamic_example(model, timed)
+    session = onnx_session(model, (*inputs, {}), tmp_path, dynamic_shapes=shapes)
+
+    def run(*given):
+        y, *leaves = map(torch.from_numpy, session(*(leaf.numpy() for leaf in tree_leaves(given))))
+        return y, dict(zip(inputs[1], leaves, strict=True))
+
+    with torch.no_grad():
+        check_pieces(run, model, inputs[1], timed, [1, 2, 16, 1500, 33])
 
 
 @pytest.mark.parametrize("timed", [False, True])

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hippo_torch._common.kernels import KernelError
-from hippo_torch._mixer import backends, operator, plain
+from hippo_torch._mixer import backends, definition, operator
 from hippo_torch._mixer.call import Call
 from hippo_torch._runtime import threads
-from tests.mixer.support import BACKENDS, DEVICE
+from tests.mixer.support import BACKENDS, CPU_BACKENDS, DEVICE
 from tests.support import assert_close
 
-HORIZONS = [math.inf, 3.0, 20.0, 1.0, 5.0]
+HORIZONS = [math.inf, 3.0, 20.0, 1.0, 5.0, 300.0, math.inf, 2.0]
 
 
 def random_call(batch=2, length=7, per_head=2, keys=2, order=3, heads=3, taps=3, rows=None):
@@ -41,7 +41,7 @@ def converted(call, dtype=torch.float64, device="cpu"):
 
 def check(call, horizons, backend, dtype=torch.float64):
     exact, ours = converted(call), converted(call, dtype, DEVICE if backend == "triton" else "cpu")
-    (y, _, after), (got, got_after) = plain.mix(exact, horizons), operator.mix(ours, horizons, backend)
+    (y, _, after), (got, got_after) = definition.mix(exact, horizons), operator.mix(ours, horizons, backend)
     cotangents, results = [torch.randn_like(tensor) for tensor in (y, *after)], []
     for inputs, outputs in (ours, (got, *got_after)), (exact, (y, *after)):
         leaves = [tensor for tensor in inputs if tensor is not None and tensor.requires_grad]
@@ -62,18 +62,21 @@ def test_float32_keeps_its_digits(backend):
     check(*random_call(batch=1, length=36, rows=1), backend, torch.float32)
 
 
-@given(*(st.integers(1, most) for most in (3, 20, 14, 5, 6, 5, 6)), st.booleans())
-def test_any_sizes(batch, length, per_head, keys, order, heads, taps, timed):
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
+@given(*(st.integers(1, most) for most in (3, 70, 18, 5, 6, 5, 6)), st.booleans())
+def test_any_sizes(backend, batch, length, per_head, keys, order, heads, taps, timed):
     torch.manual_seed(0)
-    check(*random_call(batch, length, per_head + 2, keys, order, heads, taps, batch * timed), "numba")
+    check(*random_call(batch, length, per_head + 2, keys, order, heads, taps, batch * timed), backend)
 
 
 @pytest.mark.parametrize("batch", [1, 3])
-def test_stretches_and_threads_change_nothing(batch, monkeypatch):
+@pytest.mark.parametrize("backend", CPU_BACKENDS[1:])
+def test_stretches_blocks_and_threads_change_nothing(batch, backend, monkeypatch):
     monkeypatch.setattr(backends._load("numba"), "_REPLAYED", 1)
+    monkeypatch.setattr(backends._load("numba.chunked"), "_BLOCK_BYTES", 1)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    check(*random_call(batch, 40, per_head=25, rows=batch), "numba")
+    check(*random_call(batch, 140, per_head=25, rows=batch), backend)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -83,11 +86,12 @@ def test_large_inputs_saturate(backend):
 
 
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="only x86 is slow on them")
-def test_a_fading_head_does_not_linger_among_subnormal_numbers():
+@pytest.mark.parametrize("backend", CPU_BACKENDS[1:])
+def test_a_fading_head_does_not_linger_among_subnormal_numbers(backend):
     call, _ = random_call(1, 2000, heads=1, taps=1)
     silent = call._replace(signals=0 * call.signals, controls=0 * call.controls, bias=0 * call.bias)
     ours = converted(silent, torch.float32)
-    _, after = operator.mix(ours, [16.0], "numba")
+    _, after = operator.mix(ours, [16.0], backend)
     for faded in after.coefficients, *torch.autograd.grad(after.coefficients.sum(), ours.coefficients):
         assert faded.abs().max() < 1e-35
         assert not faded[faded.abs() < torch.finfo().tiny].any()
@@ -125,7 +129,7 @@ def test_the_operator_keeps_torchs_rules(backend):
 
 def test_a_kernel_that_fails_is_given_up_unless_it_was_asked_for(monkeypatch):
     monkeypatch.setattr(backends.kernels, "works", {})
-    monkeypatch.setattr(backends._load("numba"), "_kernel", mock.Mock(side_effect=KernelError("numba", "no room")))
+    monkeypatch.setattr(backends._load("numba"), "kernel", mock.Mock(side_effect=KernelError("numba", "no room")))
     with pytest.raises(KernelError, match="no room"):
         check(*random_call(), "numba")
     with pytest.warns(RuntimeWarning, match="no room"):

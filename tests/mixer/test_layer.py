@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.utils.parametrizations import weight_norm
 
 from hippo_torch import LegSMixer
-from hippo_torch._mixer import plain
+from hippo_torch._mixer.dense import layer as stock
 from tests.mixer.support import BACKENDS, expected, noise, small
 from tests.support import assert_close, uneven
 
@@ -84,7 +84,7 @@ def test_first_and_second_derivatives_by_x_and_times():
     assert torch.autograd.gradgradcheck(lambda x, times: layer(x, times=times, **options), inputs, fast_mode=True)
 
 
-def test_torch_func_takes_the_definition():
+def test_torch_func_takes_the_stock_chunks():
     layer, x = small(), torch.randn(2, 1, 4, 6, dtype=torch.float64)
     each = torch.func.vmap(torch.func.grad(lambda row: layer(row).sum()))(x)
     assert_close(each, torch.autograd.grad(layer(x.requires_grad_()[:, 0]).sum(), x)[0])
@@ -133,7 +133,7 @@ def test_what_is_done_to_a_submodule_counts_and_keeps_the_kernels(name, change, 
         setattr(layer, name, Doubled(getattr(layer, name)))
     else:
         setattr(layer, name, weight_norm(copy.deepcopy(getattr(twin, name))))
-    monkeypatch.setattr(plain, "mix", None)
+    monkeypatch.setattr(stock, "mix", None)
     results = []
     for mixer in layer, twin:
         y = mixer(x, mixer(x, times=options["times"] - 20, return_state=True)[1], **options)

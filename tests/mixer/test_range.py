@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from hippo_torch import LegSMixer
-from tests.mixer.support import BACKENDS, expected, noise, small
+from tests.mixer.support import BACKENDS, CPU_BACKENDS, expected, noise, small
 from tests.support import assert_close
 
 
@@ -33,7 +33,7 @@ def test_input_may_be_as_large_as_raw_int32_samples(backend, size):
         assert_close(got, want, 1e-4)
 
 
-@pytest.mark.parametrize("backend", ["dense", "numba"])
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
 def test_a_gate_far_below_zero_is_shut(backend):
     layer, x = LegSMixer(1, backend=backend), torch.full((1, 3, 1), 2.0**31)
     layer.input.weight.data = torch.tensor([[1.0], [1], [-1], [-1]])
@@ -41,7 +41,7 @@ def test_a_gate_far_below_zero_is_shut(backend):
     assert not layer(x).any()
 
 
-@pytest.mark.parametrize("backend", ["dense", "numba"])
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
 @pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 1e-26), (torch.float64, 1e-290)])
 def test_a_tiny_loss_has_the_gradients_of_a_large_one_in_proportion(backend, dtype, scale):
     layer = small(backend, dtype=dtype)
@@ -50,7 +50,7 @@ def test_a_tiny_loss_has_the_gradients_of_a_large_one_in_proportion(backend, dty
         assert_close(got / scale, want)
 
 
-@pytest.mark.parametrize("backend", ["dense", "numba"])
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
 @pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 1e-28), (torch.float64, 1e-290)])
 @torch.no_grad()
 def test_tiny_values_are_remembered(backend, dtype, scale):

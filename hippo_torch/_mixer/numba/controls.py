@@ -3,24 +3,31 @@
     v = clamp(1 + pace, 0, FASTEST),   duration = gap v (1 + v) / 2,   span = min(1 + history, horizon)
     b = duration / (2 (duration + span))
 
-Layout. `controls` is as in `Call`. `halves` (batch, length, heads + LANES) repeats the heads' ``b``, so that any
-`LANES` adjacent channels find theirs side by side. `pasts` (batch, length, heads) is the history before each sample.
+Layout. `controls` is as in `Call`. `half_rates` (batch, length, heads + LANES) repeats the heads' ``b``, so that any
+`LANES` adjacent channels find theirs side by side. `histories` (batch, length, heads) is the history before each
+sample.
 """
 
 import math
-from typing import Any
 
 from hippo_torch._common.jit import inlined
 from hippo_torch._mixer.call import FASTEST, KEY_FLOOR
+from hippo_torch._mixer.numba.kinds import (
+    Doubles1,
+    Doubles2,
+    Doubles3,
+    Flags2,
+    Reals3,
+)
 from hippo_torch._mixer.numba.loops import at
 
 
 def forward(
-    controls: Any, horizons: Any, real: Any, opens: Any, gaps: Any, history: Any, units: Any, halves: Any, pasts: Any,
-    first: int, stop: int,
+    controls: Reals3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, history: Doubles2,
+    unit_keys: Reals3, half_rates: Reals3, histories: Doubles3, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Advances `history` in place."""
-    heads, keys = len(horizons), units.shape[2]
+    heads, keys = len(horizons), unit_keys.shape[2]
     paces = controls.shape[2] - heads
     for row in range(first, stop):
         for t in range(controls.shape[1]):
@@ -28,24 +35,24 @@ def forward(
                 continue
             scale = _inverse_length(controls, row, t, paces - keys, paces)
             for j in range(keys):
-                units[row, t, j] = scale * controls[row, t, paces - keys + j]
+                unit_keys[row, t, j] = scale * controls[row, t, paces - keys + j]
             opening, gap = at(opens, row, t, False), at(gaps, row, t, 1.0)
             for head in range(heads):
                 past = 0.0 if opening else history[row, head]
-                v = _clamped(1.0 + controls[row, t, paces + head])
-                duration = gap * v * (1 + v) / 2
-                halves[row, t, head] = duration / (2 * (duration + _span(past, horizons[head])))
-                pasts[row, t, head], history[row, head] = past, past + duration
-            for lane in range(heads, halves.shape[2]):
-                halves[row, t, lane] = halves[row, t, lane - heads]
+                duration = duration_of(controls[row, t, paces + head], gap)
+                half_rates[row, t, head] = half_rate(duration, past, horizons[head])
+                histories[row, t, head], history[row, head] = past, past + duration
+            for lane in range(heads, half_rates.shape[2]):
+                half_rates[row, t, lane] = half_rates[row, t, lane - heads]
 
 
 def adjoint(
-    controls: Any, horizons: Any, real: Any, opens: Any, gaps: Any, units: Any, pasts: Any, grad_halves: Any,
-    grad_controls: Any, grad_history: Any, grad_gaps: Any, first: int, stop: int,
+    controls: Reals3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, unit_keys: Reals3,
+    histories: Doubles3, grad_half_rates: Reals3, grad_controls: Reals3, grad_history: Doubles2, grad_gaps: Doubles2,
+    first: int, stop: int,
 ) -> None:  # fmt: skip
     """`grad_controls` comes with the gradients of the queries and unit keys. `grad_history` goes back in place."""
-    heads, keys = len(horizons), units.shape[2]
+    heads, keys = len(horizons), unit_keys.shape[2]
     paces = controls.shape[2] - heads
     for row in range(first, stop):
         for t in range(controls.shape[1] - 1, -1, -1):
@@ -53,19 +60,19 @@ def adjoint(
                 continue
             scale, along = _inverse_length(controls, row, t, paces - keys, paces), 0.0
             for j in range(keys):
-                along += units[row, t, j] * grad_controls[row, t, paces - keys + j]
+                along += unit_keys[row, t, j] * grad_controls[row, t, paces - keys + j]
             for j in range(keys):
                 given = grad_controls[row, t, paces - keys + j]
-                grad_controls[row, t, paces - keys + j] = scale * (given - along * units[row, t, j])
+                grad_controls[row, t, paces - keys + j] = scale * (given - along * unit_keys[row, t, j])
 
             opening, gap = at(opens, row, t, False), at(gaps, row, t, 1.0)
-            for lane in range(grad_halves.shape[2] - 1, heads - 1, -1):
-                grad_halves[row, t, lane - heads] += grad_halves[row, t, lane]
+            for lane in range(grad_half_rates.shape[2] - 1, heads - 1, -1):
+                grad_half_rates[row, t, lane - heads] += grad_half_rates[row, t, lane]
             for head in range(heads):
-                free, past = 1.0 + controls[row, t, paces + head], pasts[row, t, head]
+                free, past = 1.0 + controls[row, t, paces + head], histories[row, t, head]
                 v, span = _clamped(free), _span(past, horizons[head])
                 duration = gap * v * (1 + v) / 2
-                shared = grad_halves[row, t, head] / (2 * (duration + span) * (duration + span))
+                shared = grad_half_rates[row, t, head] / (2 * (duration + span) * (duration + span))
                 grad_duration = grad_history[row, head] + shared * span
                 grad_controls[row, t, paces + head] = grad_duration * gap * (v + 0.5) if v == free else 0.0
                 grad_gaps[row, t] += grad_duration * v * (1 + v) / 2
@@ -76,7 +83,18 @@ def adjoint(
 
 
 @inlined
-def _inverse_length(controls: Any, row: int, t: int, start: int, stop: int) -> float:
+def duration_of(pace: float, gap: float) -> float:
+    v = _clamped(1.0 + pace)
+    return gap * v * (1 + v) / 2
+
+
+@inlined
+def half_rate(duration: float, past: float, horizon: float) -> float:
+    return duration / (2 * (duration + _span(past, horizon)))
+
+
+@inlined
+def _inverse_length(controls: Reals3, row: int, t: int, start: int, stop: int) -> float:
     total = KEY_FLOOR
     for j in range(start, stop):
         total += controls[row, t, j] * controls[row, t, j]

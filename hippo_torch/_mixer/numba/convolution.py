@@ -7,16 +7,15 @@ adjacent channels. `window` holds the positions of the last real samples, oldest
 the end of `recent`, and ``-taps`` stands for a sample before the start of the stream.
 """
 
-from typing import Any
-
 from hippo_torch._common.jit import inlined
 from hippo_torch._common.simd import pointer
+from hippo_torch._mixer.numba.kinds import Flags2, Integers1, Pointer, Reals1, Reals2, Reals3
 from hippo_torch._mixer.numba.loops import add, add_product, at, clear, copy
 
 
 def forward(
-    x: Any, recent: Any, weight: Any, bias: Any, real: Any, opens: Any, y: Any, following: Any, window: Any,
-    first: int, stop: int,
+    x: Reals3, recent: Reals3, weight: Reals2, bias: Reals1, real: Flags2, opens: Flags2, y: Reals3, following: Reals3,
+    window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     taps, channels = weight.shape
     for row in range(first, stop):
@@ -38,8 +37,8 @@ def forward(
 
 
 def adjoint(
-    x: Any, recent: Any, weight: Any, real: Any, opens: Any, grad_y: Any, grad_following: Any, grad_x: Any,
-    grad_recent: Any, grad_weights: Any, window: Any, first: int, stop: int,
+    x: Reals3, recent: Reals3, weight: Reals2, real: Flags2, opens: Flags2, grad_y: Reals3, grad_following: Reals3,
+    grad_x: Reals3, grad_recent: Reals3, grad_weights: Reals3, window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Adds to `grad_recent`, and to `grad_weights` (batch, taps + 1, channels), whose last tap is the bias."""
     taps, channels = weight.shape
@@ -62,18 +61,18 @@ def adjoint(
 
 
 @inlined
-def _begin(window: Any) -> None:
+def _begin(window: Integers1) -> None:
     for k in range(len(window)):
         window[k] = k - len(window)
 
 
 @inlined
-def _slide(window: Any, t: int, opening: bool) -> None:
+def _slide(window: Integers1, t: int, opening: bool) -> None:
     for k in range(len(window) - 1):
         window[k] = -len(window) if opening else window[k + 1]
     window[len(window) - 1] = t
 
 
 @inlined
-def _sample(x: Any, recent: Any, row: int, position: int) -> Any:
+def _sample(x: Reals3, recent: Reals3, row: int, position: int) -> Pointer:
     return pointer(x[row, position], 0) if position >= 0 else pointer(recent[row, position], 0)

@@ -3,6 +3,14 @@
 from typing import Any
 
 from hippo_torch._common.jit import helper, inlined
+from hippo_torch._common.simd import BLOCK
+from hippo_torch._mixer.numba.kinds import (
+    Lanes,
+    Pointer,
+)
+from hippo_torch._mixer.numba.vectors import sigmoid
+
+WIDE = 2 * BLOCK  # the lanes of `load_pair`; with more in a sweep, AVX2 runs out of registers
 
 
 @inlined
@@ -11,25 +19,31 @@ def at(values: Any, row: int, t: int, default: Any) -> Any:
     return values[row if len(values) > 1 else 0, t] if len(values) else default
 
 
+@inlined
+def silu_and_slope(x: Lanes) -> tuple[Lanes, Lanes]:
+    share = sigmoid(x)
+    return x * share, share + x * share * (1 - share)
+
+
 @helper
-def clear(target: Any, count: int) -> None:
+def clear(target: Pointer, count: int) -> None:
     for i in range(count):
         target[i] = 0
 
 
 @helper
-def copy(target: Any, source: Any, count: int) -> None:
+def copy(target: Pointer, source: Pointer, count: int) -> None:
     for i in range(count):
         target[i] = source[i]
 
 
 @helper
-def add(target: Any, source: Any, count: int) -> None:
+def add(target: Pointer, source: Pointer, count: int) -> None:
     for i in range(count):
         target[i] += source[i]
 
 
 @helper
-def add_product(target: Any, left: Any, right: Any, count: int) -> None:
+def add_product(target: Pointer, left: Pointer, right: Pointer, count: int) -> None:
     for i in range(count):
         target[i] += left[i] * right[i]

@@ -1,28 +1,27 @@
 """The division of each position by its root mean square, and the adjoint, for the rows ``first <= row < stop``."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from hippo_torch._common.jit import helper
 from hippo_torch._common.simd import BLOCK, lane_sum, load_block, pointer
 from hippo_torch._mixer.call import NORM_FLOOR
+from hippo_torch._mixer.numba.kinds import (
+    Pointer,
+    Reals2,
+    Reals3,
+)
 
 
-def forward(y: Any, scales: Any, first: int, stop: int) -> None:
+def forward(y: Reals3, scales: Reals2, first: int, stop: int) -> None:
     """Scales `y` (batch, length, inner) in place."""
-    inner = y.shape[2]
     for row in range(first, stop):
         for t in range(y.shape[1]):
-            position = pointer(y[row, t], 0)
-            scales[row, t] = 1 / math.sqrt(_sum_of_squares(position, inner) / inner + NORM_FLOOR)
-            scale = scales[row, t]
-            for i in range(inner):
-                position[i] *= scale
+            scales[row, t] = normalize(pointer(y[row, t], 0), y.shape[2])
 
 
-def adjoint(y: Any, scales: Any, grad_y: Any, grad_unscaled: Any, first: int, stop: int) -> None:
+def adjoint(y: Reals3, scales: Reals2, grad_y: Reals3, grad_unscaled: Reals3, first: int, stop: int) -> None:
     inner = y.shape[2]
     for row in range(first, stop):
         for t in range(y.shape[1]):
@@ -34,7 +33,16 @@ def adjoint(y: Any, scales: Any, grad_y: Any, grad_unscaled: Any, first: int, st
 
 
 @helper
-def _sum_of_squares(values: Any, count: int) -> float:
+def normalize(position: Pointer, inner: int) -> float:
+    """Scales one position in place, and returns the scale."""
+    scale = type(position[0])(1 / math.sqrt(_sum_of_squares(position, inner) / inner + NORM_FLOOR))
+    for i in range(inner):
+        position[i] *= scale
+    return scale
+
+
+@helper
+def _sum_of_squares(values: Pointer, count: int) -> float:
     total = _dot(values, values, count)
     if total == math.inf:  # float32 holds the values but not their squares, so add those up again in float64
         total = 0.0
@@ -44,7 +52,7 @@ def _sum_of_squares(values: Any, count: int) -> float:
 
 
 @helper
-def _dot(left: Any, right: Any, count: int) -> float:
+def _dot(left: Pointer, right: Pointer, count: int) -> float:
     total, whole = 0.0, count - count % BLOCK
     if whole:
         sums = load_block(left, 0) * load_block(right, 0)

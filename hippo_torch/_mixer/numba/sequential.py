@@ -1,4 +1,6 @@
-"""The memory with its skip and gate, and the adjoint. Each key ``j`` takes a step of `approx_bilinear`:
+"""The memory with its skip and gate, a position at a time; and the adjoint.
+
+This beats the chunks on short sequences and at high orders. Each key ``j`` takes a step of `approx_bilinear`:
 
     sigma      = -silu(value) key[j]
     change[n]  = (degree[n] c[j, n] + root[n] sigma) / (1 + b degree[n])      for n = 0, 1, ...
@@ -12,14 +14,11 @@ has the gradient ``2 b change[0]``, and ``b`` has ``2 u change[0] - sum of chang
 
 Layout. A *tile* is `LANES` adjacent channels, a channel to a lane. Its coefficients, (keys, order, LANES), stay in
 `work` from the first sample to the last. A *unit* is one of `parts` ranges of the tiles of one row. The adjoint keeps
-the coefficients at the start of each stretch of `reach` samples, and runs the stretch again on its way back.
+the coefficients at the start of each stretch of `stretch_length` samples, and runs the stretch again on its way back.
 """
-
-from typing import Any
 
 from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.simd import (
-    BLOCK,
     LANES,
     LINE,
     aligned,
@@ -32,11 +31,11 @@ from hippo_torch._common.simd import (
     store,
     zeros_like,
 )
-from hippo_torch._mixer.numba.loops import at, clear, copy
+from hippo_torch._mixer.numba.kinds import Flags2, Lanes, Pointer, Reals1, Reals2, Reals3, Reals4
+from hippo_torch._mixer.numba.loops import WIDE, at, clear, copy, silu_and_slope
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 
 _AHEAD = 4  # samples
-_PAIR = 2 * BLOCK  # lanes in a sweep; with more, AVX2 runs out of registers
 
 
 def forward_work(keys: int, order: int) -> int:
@@ -44,11 +43,12 @@ def forward_work(keys: int, order: int) -> int:
 
 
 def forward(
-    values: Any, gates: Any, controls: Any, units: Any, halves: Any, skip: Any, real: Any, opens: Any, before: Any,
-    after: Any, y: Any, roots: Any, work: Any, parts: int, first: int, stop: int,
+    values: Reals3, gates: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, skip: Reals1, real: Flags2,
+    opens: Flags2, before: Reals4, after: Reals4, y: Reals3, roots: Reals1, work: Reals1, parts: int, first: int,
+    stop: int,
 ) -> None:  # fmt: skip
     _, keys, order, inner = before.shape
-    size, heads, root = keys * order * LANES, halves.shape[2] - LANES, pointer(roots, 0)
+    size, heads, root = keys * order * LANES, half_rates.shape[2] - LANES, pointer(roots, 0)
     written = aligned(work)
     read, factors, c = moved(written, LANES), moved(written, 2 * LANES), moved(written, (3 + 3 * order) * LANES)
     for unit in range(first, stop):
@@ -64,8 +64,8 @@ def forward(
                 if at(opens, row, t, False):
                     clear(c, size)
                 _silu(written, _fetched(values, row, t, start, _AHEAD), count)
-                _factors(factors, pointer(halves[row, t], start % heads), root, order)
-                query, key = pointer(controls[row, t], 0), pointer(units[row, t], 0)
+                _factors(factors, pointer(half_rates[row, t], start % heads), root, order)
+                query, key = pointer(controls[row, t], 0), pointer(unit_keys[row, t], 0)
                 _step(c, c, read, written, query, key, factors, keys, order)
                 gate = load_some(_fetched(gates, row, t, start, _AHEAD), count)
                 passed = load(read, 0) + load_some(pointer(skip, start), count) * load(written, 0)
@@ -73,27 +73,30 @@ def forward(
             _scatter(pointer(after[row], start), c, keys * order, inner, count)
 
 
-def adjoint_work(keys: int, order: int, length: int, reach: int) -> int:
-    return ((length // reach + reach + 4) * keys * order + 3 * order + 2 * reach + 3) * LANES + LINE
+def adjoint_work(keys: int, order: int, length: int, stretch_length: int) -> int:
+    return (
+        (length // stretch_length + stretch_length + 4) * keys * order + 3 * order + 2 * stretch_length + 3
+    ) * LANES + LINE
 
 
 def adjoint(
-    values: Any, gates: Any, controls: Any, units: Any, halves: Any, skip: Any, real: Any, opens: Any, before: Any,
-    grad_y: Any, grad_after: Any, grad_values: Any, grad_gates: Any, grad_controls: Any, grad_halves: Any,
-    grad_skip: Any, grad_before: Any, reach: int, roots: Any, work: Any, parts: int, first: int, stop: int,
+    values: Reals3, gates: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, skip: Reals1, real: Flags2,
+    opens: Flags2, before: Reals4, grad_y: Reals3, grad_after: Reals4, grad_values: Reals3, grad_gates: Reals3,
+    grad_controls: Reals3, grad_half_rates: Reals3, grad_skip: Reals2, grad_before: Reals4, stretch_length: int,
+    roots: Reals1, work: Reals1, parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
-    """Adds to `grad_controls`, `grad_halves` and `grad_skip`, which have a row for each unit.
+    """Adds to `grad_controls`, `grad_half_rates` and `grad_skip`, which have a row for each unit.
 
     `grad_values` may be `values`, and `grad_gates` may be `grad_y`.
     """
     (_, keys, order, inner), length = before.shape, values.shape[1]
-    size, heads, root = keys * order * LANES, halves.shape[2] - LANES, pointer(roots, 0)
-    stretches, grad_read = -(-length // reach), aligned(work)
+    size, heads, root = keys * order * LANES, half_rates.shape[2] - LANES, pointer(roots, 0)
+    stretches, grad_read = -(-length // stretch_length), aligned(work)
     grad_written, factors = moved(grad_read, LANES), moved(grad_read, 2 * LANES)
     all_written = moved(factors, (3 * order + 1) * LANES)
-    all_read = moved(all_written, reach * LANES)
-    empty = moved(all_read, reach * LANES)
-    grad_c, replayed, kept = moved(empty, size), moved(empty, 2 * size), moved(empty, (3 + reach) * size)
+    all_read = moved(all_written, stretch_length * LANES)
+    empty = moved(all_read, stretch_length * LANES)
+    grad_c, replayed, kept = moved(empty, size), moved(empty, 2 * size), moved(empty, (3 + stretch_length) * size)
     clear(empty, size)
     for unit in range(first, stop):
         row = unit // parts
@@ -107,7 +110,7 @@ def adjoint(
             for turn in range(2 * stretches - 1):
                 returning = turn >= stretches - 1
                 stretch = 2 * stretches - 2 - turn if returning else turn
-                begin, end, c = stretch * reach, min(length, (stretch + 1) * reach), replayed
+                begin, end, c = stretch * stretch_length, min(length, (stretch + 1) * stretch_length), replayed
                 if turn < stretches:
                     copy(moved(kept, stretch * size), c, size)
                 else:
@@ -117,8 +120,8 @@ def adjoint(
                         continue
                     written, read = moved(all_written, (t - begin) * LANES), moved(all_read, (t - begin) * LANES)
                     _silu(written, _fetched(values, row, t, start, _AHEAD), count)
-                    _factors(factors, pointer(halves[row, t], lanes), root, order)
-                    query, key = pointer(controls[row, t], 0), pointer(units[row, t], 0)
+                    _factors(factors, pointer(half_rates[row, t], lanes), root, order)
+                    query, key = pointer(controls[row, t], 0), pointer(unit_keys[row, t], 0)
                     source = empty if at(opens, row, t, False) else c
                     c = moved(c, size if returning else 0)
                     _step(source, c, read, written, query, key, factors, keys, order)
@@ -131,21 +134,22 @@ def adjoint(
                         clear(grad_gate, count)
                         continue
                     written, read = moved(all_written, (t - begin) * LANES), moved(all_read, (t - begin) * LANES)
-                    opened, slope = _silu_and_slope(load_some(_fetched(gates, row, t, start, -_AHEAD), count))
+                    opened, slope = silu_and_slope(load_some(_fetched(gates, row, t, start, -_AHEAD), count))
                     given = load_some(_fetched(grad_y, row, t, start, -_AHEAD), count)
                     passed = load(read, 0) + load_some(skips, count) * load(written, 0)
                     store_some(grad_gate, count, given * passed * slope)
                     store(grad_read, 0, given * opened)
 
                     opening = at(opens, row, t, False)
-                    _factors(factors, pointer(halves[row, t], lanes), root, order)
+                    _factors(factors, pointer(half_rates[row, t], lanes), root, order)
                     _step_back(
                         empty if opening else moved(c, -size), c, written, pointer(controls[row, t], 0),
-                        pointer(units[row, t], 0), grad_read, grad_c, grad_written, pointer(grad_controls[unit, t], 0),
-                        pointer(grad_halves[unit, t], lanes), factors, keys, order,
+                        pointer(unit_keys[row, t], 0), grad_read, grad_c, grad_written,
+                        pointer(grad_controls[unit, t], 0), pointer(grad_half_rates[unit, t], lanes), factors, keys,
+                        order,
                     )  # fmt: skip
 
-                    value, slope = _silu_and_slope(load_some(pointer(values[row, t], start), count))
+                    value, slope = silu_and_slope(load_some(pointer(values[row, t], start), count))
                     given = load(grad_read, 0)
                     store_some(grad_value, count, (load(grad_written, 0) + given * load_some(skips, count)) * slope)
                     store_some(grad_skips, count, load_some(grad_skips, count) + given * value)
@@ -163,7 +167,7 @@ def _tiles(unit: int, parts: int, inner: int) -> range:
 
 
 @inlined
-def _fetched(array: Any, row: int, t: int, start: int, ahead: int) -> Any:
+def _fetched(array: Reals3, row: int, t: int, start: int, ahead: int) -> Pointer:
     """A pointer to a tile's samples. They lie too far apart in time for the processor to foresee the next."""
     samples, coming = pointer(array[row, t], start), ahead * (array.strides[1] // array.itemsize)
     prefetch(samples, coming)
@@ -172,10 +176,10 @@ def _fetched(array: Any, row: int, t: int, start: int, ahead: int) -> Any:
 
 
 @helper
-def _factors(factors: Any, halves: Any, root: Any, order: int) -> None:
+def _factors(factors: Pointer, half_rates: Pointer, root: Pointer, order: int) -> None:
     """``2 b``; then for each ``n`` the weights of ``c`` and of sigma in ``change``, and of sigma in the next sigma."""
-    for lane in range(0, LANES, _PAIR):
-        b = load_pair(halves, lane)
+    for lane in range(0, LANES, WIDE):
+        b = load_pair(half_rates, lane)
         store(factors, lane, b + b)
         degree = zeros_like(b)
         for n in range(order):
@@ -187,7 +191,7 @@ def _factors(factors: Any, halves: Any, root: Any, order: int) -> None:
 
 
 @inlined
-def _sweep(factors: Any, n: int, c: Any, sigma: Any) -> tuple[Any, Any]:
+def _sweep(factors: Pointer, n: int, c: Lanes, sigma: Lanes) -> tuple[Lanes, Lanes]:
     """``change[n]`` and the next sigma, which waits for just one multiply-add."""
     across = load_pair(factors, (3 * n + 2) * LANES)
     change = across * sigma + load_pair(factors, (3 * n + 1) * LANES) * c
@@ -196,9 +200,17 @@ def _sweep(factors: Any, n: int, c: Any, sigma: Any) -> tuple[Any, Any]:
 
 @helper
 def _step(
-    before: Any, after: Any, read: Any, written: Any, query: Any, key: Any, factors: Any, keys: int, order: int
+    before: Pointer,
+    after: Pointer,
+    read: Pointer,
+    written: Pointer,
+    query: Pointer,
+    key: Pointer,
+    factors: Pointer,
+    keys: int,
+    order: int,
 ) -> None:
-    for lane in range(0, LANES, _PAIR):
+    for lane in range(0, LANES, WIDE):
         rate = load_pair(factors, lane)
         total = zeros_like(rate)
         for j in range(keys):
@@ -215,48 +227,43 @@ def _step(
 
 @helper
 def _step_back(
-    before: Any, after: Any, written: Any, query: Any, key: Any, grad_read: Any, grad_c: Any, grad_written: Any,
-    grad_controls: Any, grad_halves: Any, factors: Any, keys: int, order: int,
+    before: Pointer, after: Pointer, written: Pointer, query: Pointer, key: Pointer, grad_read: Pointer,
+    grad_c: Pointer, grad_written: Pointer, grad_controls: Pointer, grad_half_rates: Pointer, factors: Pointer,
+    keys: int, order: int,
 ) -> None:  # fmt: skip
     for place in range(keys * order):
         grad_controls[place] += lane_sum(load(after, place * LANES) * load(grad_read, 0))
-    for lane in range(0, LANES, _PAIR):
-        rate, given, grad_b = load_pair(factors, lane), load_pair(grad_read, lane), load_pair(grad_halves, lane)
+    for lane in range(0, LANES, WIDE):
+        rate, given, grad_b = load_pair(factors, lane), load_pair(grad_read, lane), load_pair(grad_half_rates, lane)
         store(grad_written, lane, zeros_like(rate))
         for j in range(keys):
             sigma = change = zeros_like(rate)
             for n in range(order - 1, -1, -1):
                 place = (j * order + n) * LANES + lane
-                owed = load_pair(grad_c, place) + given * query[j * order + n]
-                change, sigma = _sweep(moved(factors, lane), n, owed, sigma)
-                store(grad_c, place, owed - rate * change)
+                grad_now = load_pair(grad_c, place) + given * query[j * order + n]
+                change, sigma = _sweep(moved(factors, lane), n, grad_now, sigma)
+                store(grad_c, place, grad_now - rate * change)
                 grad_b = grad_b - change * (load_pair(after, place) + load_pair(before, place))
             value, grad_u = load_pair(written, lane), rate * change
             grad_b = grad_b + (change + change) * value * key[j]
             grad_controls[keys * order + j] += lane_sum(grad_u * value)
             store(grad_written, lane, load_pair(grad_written, lane) + grad_u * key[j])
-        store(grad_halves, lane, grad_b)
+        store(grad_half_rates, lane, grad_b)
 
 
 @helper
-def _silu(written: Any, values: Any, count: int) -> None:
+def _silu(written: Pointer, values: Pointer, count: int) -> None:
     value = load_some(values, count)
     store(written, 0, value * sigmoid(value))
 
 
-@inlined
-def _silu_and_slope(x: Any) -> tuple[Any, Any]:
-    share = sigmoid(x)
-    return x * share, share + x * share * (1 - share)
-
-
 @helper
-def _gather(tile: Any, source: Any, rows: int, stride: int, count: int) -> None:
+def _gather(tile: Pointer, source: Pointer, rows: int, stride: int, count: int) -> None:
     for n in range(rows):
         store(tile, n * LANES, load_some(moved(source, n * stride), count))
 
 
 @helper
-def _scatter(target: Any, tile: Any, rows: int, stride: int, count: int) -> None:
+def _scatter(target: Pointer, tile: Pointer, rows: int, stride: int, count: int) -> None:
     for n in range(rows):
         store_some(moved(target, n * stride), count, load(tile, n * LANES))
