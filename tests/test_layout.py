@@ -16,6 +16,7 @@ ROWS = [
     ["_legs"],
     ["_time"],
     ["_common"],
+    ["_numba"],
     ["_runtime"],
 ]
 DEPTH = {name: depth for depth, row in enumerate([*ROWS, ["reference"]]) for name in row}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from hippo_torch._common.jit import compiled, inlined
-from hippo_torch._common.simd import LANES, lane_sum, load, pointer, prefetch, store
+from hippo_torch._numba.jit import compiled, inlined
+from hippo_torch._numba.simd import LANES, lane_sum, load, pointer, prefetch, store
 from hippo_torch._runtime import threads
 from hippo_torch._runtime.transfer import array
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
-from hippo_torch._common import sources  # noqa: F401  # imported now, so that it knows when that was
+from hippo_torch._numba import sources  # noqa: F401  # imported now, so that it knows when that was
 from hippo_torch._runtime import threads  # noqa: F401  # imported now, so that it learns of every fork
+from hippo_torch._runtime.errors import KernelError
 from hippo_torch._runtime.notices import warn
 from hippo_torch._runtime.torch_private import constant_when_compiled
 
@@ -17,17 +18,6 @@ HOST = torch.device("cpu")
 # Triton's kernels fail by families, each known by the self-check that covers it. The recurrence's is plain "triton".
 Proof = Callable[..., None]
 works: dict[tuple[str | Proof, torch.device], bool] = {}  # for each backend or family, on each device that has tried it
-
-
-class KernelError(RuntimeError):
-    """A backend's kernel could not be compiled or launched, or gave wrong numbers."""
-
-    def __init__(self, backend: str, cause: object) -> None:
-        super().__init__(backend, cause)
-        self.backend, self.cause = backend, cause
-
-    def __str__(self) -> str:
-        return f"backend {self.backend!r} failed: {self.cause}"
 
 
 def load(backend: str, module: str) -> Any:
@@ -44,7 +34,7 @@ def numba_works() -> bool:
     """False, after one warning, if it does not."""
     if ("numba", HOST) not in works:
         try:
-            load("numba", "hippo_torch._common.jit")
+            load("numba", "hippo_torch._numba.jit")
             works["numba", HOST] = True
         except ImportError as error:
             give_up(KernelError("numba", error), HOST)
@@ -89,7 +79,7 @@ def give_up(error: KernelError, device: torch.device, asked_for: str = "auto", f
 def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
     """A `loop` over plain arrays, compiled; None if Numba does not work."""
     if numba_works():
-        from hippo_torch._common import jit
+        from hippo_torch._numba import jit
 
         try:
             return jit.compiled(loop, signature, keep_subnormals=True)

@@ -91,12 +91,12 @@ def _launch(found: tuple[tuple[torch.Size, torch.dtype], ...], horizons: tuple[f
     if dtypes[0] not in WORKING or dtypes != (*[dtypes[0]] * 7, torch.float64) or not kernels.numba_works():
         return None
 
-    from hippo_torch._mixer.numba import kinds
     from hippo_torch._mixer.numba import step as source
+    from hippo_torch._numba import jit
 
     dtype = np.dtype(f"f{dtypes[0].itemsize}")
     try:
-        kernel = kinds.kernel(source.forward, dtype)
+        kernel = jit.kernel(source.forward, dtype)
     except KernelError as error:
         kernels.give_up(error, HOST)
         return None

@@ -15,11 +15,11 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
-from hippo_torch._common.activations import sigmoid, significant, tanh
-from hippo_torch._common.jit import OPTIONS, helper, inlined
 from hippo_torch._common.schemes import RESET
-from hippo_torch._common.simd import LANES, address, load, moved, pointer, prefetch, store, zeros_like
 from hippo_torch._legs.numba import single, zoh_foh
+from hippo_torch._numba.activations import sigmoid, significant, tanh
+from hippo_torch._numba.jit import OPTIONS, helper, inlined
+from hippo_torch._numba.simd import LANES, address, load, moved, pointer, prefetch, store, zeros_like
 
 ROWS = 8  # that a product takes at a time, in two fours
 _AHEAD = 8  # rows of a panel

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hippo_torch._common.jit import compiled
-from hippo_torch._common.simd import LANES
 from hippo_torch._legs.numba import stepper
+from hippo_torch._numba.jit import compiled
+from hippo_torch._numba.simd import LANES
 from hippo_torch._rnn import numba_kernels
 from hippo_torch._rnn.interface import Gradients, Loop, Stretch
 from hippo_torch._runtime import threads

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._common import jit
 from hippo_torch._common.schemes import Array
-from hippo_torch._common.simd import LANES
+from hippo_torch._numba import jit
+from hippo_torch._numba.simd import LANES
 from hippo_torch._runtime import buffers, threads
 from hippo_torch._runtime.transfer import array
 from hippo_torch._windows import banded_kernels

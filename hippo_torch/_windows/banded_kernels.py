@@ -13,8 +13,8 @@ zeros on either side. At padding, and past a run's end, a step has its ``d`` tim
 
 from typing import Any
 
-from hippo_torch._common.jit import helper
-from hippo_torch._common.simd import BLOCK, LANES, load, load_block, load_columns, pointer, prefetch, store
+from hippo_torch._numba.jit import helper
+from hippo_torch._numba.simd import BLOCK, LANES, load, load_block, load_columns, pointer, prefetch, store
 
 BELOW, ON, ABOVE, DRIVE, SENSE, LOWER, UPPER = range(7)
 INDEX_SHAPE = 5, LANES

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from hippo_torch._common.activations import significant
-from hippo_torch._common.jit import compiled
 from hippo_torch._common.schemes import Array
-from hippo_torch._common.simd import LANES, load, moved, pointer, pointer_at, smaller, store, zeros_like
+from hippo_torch._numba.activations import significant
+from hippo_torch._numba.jit import compiled
+from hippo_torch._numba.simd import LANES, load, moved, pointer, pointer_at, smaller, store, zeros_like
 
 _GROUP = 4
 

@@ -20,7 +20,7 @@ def compile_kernels(dtype: torch.dtype | None = None) -> None:
     With a `dtype`, only those for input of that type. Raises an ImportError if Numba cannot be used.
     """
     dtypes = (torch.float32, torch.float64) if dtype is None else (checks.float_dtype(dtype),)
-    kernels.load("numba", "hippo_torch._common.jit")
+    kernels.load("numba", "hippo_torch._numba.jit")
     with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"), torch.random.fork_rng(devices=[]):
         for each in dtypes:
             _call_everything(torch.ones(2, 3, 8, dtype=each, requires_grad=True))

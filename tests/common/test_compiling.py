@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from hippo_torch._common import waiting
+from hippo_torch._numba import waiting
 from tests.support import python
 
 
@@ -71,7 +71,7 @@ def test_after_compile_kernels_no_call_needs_another_kernel():
     code = """
 import torch, warnings
 from hippo_torch import *
-from hippo_torch._common import jit
+from hippo_torch._numba import jit
 seed = torch.get_rng_state()
 with torch.inference_mode():
     compile_kernels()

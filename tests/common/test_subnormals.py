@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from hippo_torch import LagT, LegS, LegSRNN, LegT
-from hippo_torch._common import activations, jit, pipeline
+from hippo_torch._numba import activations, jit, pipeline
 from tests import windows_support
 from tests.support import assert_close, expected
 

@@ -7,15 +7,16 @@ import pytest
 import torch
 
 from hippo_torch import legs, reconstruct
-from hippo_torch._common import kernels, sources
+from hippo_torch._common import kernels
 from hippo_torch._common.kernels import KernelError
 from hippo_torch._legs.numba import launch
+from hippo_torch._numba import sources
 from tests.support import ROOT, assert_close, check_both_ways, expected, python, uneven
 
 # The smallest kernel that has helpers in other files.
 KERNEL = """
 import numpy, hippo_torch
-from hippo_torch._common import jit
+from hippo_torch._numba import jit
 print(hippo_torch.__file__, jit.compiled(jit._add_up, "f8(f8[::1])")(numpy.ones(32)))
 """
 
@@ -51,7 +52,7 @@ def test_the_cache_survives_damage_and_follows_every_source(install, tmp_path):
         file.write_bytes(whole[: len(whole) // 2])
         assert install(KERNEL) == "32.0"
         assert file.stat().st_size > len(whole) // 2  # mended, so that the next process need not compile
-    helpers = tmp_path / "hippo_torch/_common/simd.py"
+    helpers = tmp_path / "hippo_torch/_numba/simd.py"
     helpers.write_text(helpers.read_text().replace("LANES = 32 ", "LANES = 2 * 8 "))
     assert install(KERNEL) == "16.0"
 
@@ -62,10 +63,10 @@ def test_a_kernel_depends_on_what_it_imports_and_on_no_other_kernel():
             file.relative_to(ROOT / "hippo_torch").as_posix() for file in sources.used_by(ROOT / "hippo_torch" / name)
         }
 
-    shared = {"_common/jit.py", "_common/pipeline.py", "_common/simd.py"}
+    shared = {"_numba/jit.py", "_numba/pipeline.py", "_numba/simd.py"}
     assert used_by("_windows/banded_kernels.py") == {"_windows/banded_kernels.py", *shared}
     cell = used_by("_rnn/numba_kernels.py")
-    assert cell >= {"_common/activations.py", "_common/schemes.py", "_legs/numba/rescaling.py", *shared}
+    assert cell >= {"_numba/activations.py", "_common/schemes.py", "_legs/numba/rescaling.py", *shared}
     assert not cell & {"_legs/numba/kernels.py", "_legs/numba/__init__.py", "_windows/banded_kernels.py"}
 
 
@@ -79,7 +80,7 @@ def test_only_a_change_to_its_own_sources_recompiles_a_kernel(install, tmp_path)
     assert set(tmp_path.rglob("*.nbc")) == kept
     # An upgrade under a running process: its old code must not be kept under the name of the new files.
     upgrade = """
-import pathlib, hippo_torch._common.simd as simd
+import pathlib, hippo_torch._numba.simd as simd
 file = pathlib.Path(simd.__file__)
 file.write_text(file.read_text().replace("LANES = 32 ", "LANES = 2 * 8 "))
 """

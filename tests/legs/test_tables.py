@@ -73,7 +73,7 @@ def test_new_lengths_never_pass_the_budget(sequences, budget):
 def test_precompute_loads_the_kernel():
     code = """
 import torch, hippo_torch
-from hippo_torch._common.jit import compiled
+from hippo_torch._numba.jit import compiled
 for method in "bilinear", "foh":
     layer, before = hippo_torch.LegS(8, method), compiled.cache_info().misses
     layer.precompute(100)

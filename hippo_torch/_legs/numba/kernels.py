@@ -25,19 +25,7 @@ from typing import Any
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import RESET
-from hippo_torch._common.simd import (
-    LANES,
-    LINE,
-    aligned,
-    load,
-    moved,
-    negative_lanes,
-    smaller,
-    store,
-    zeros_like,
-)
 from hippo_torch._legs.numba.replay_buffer import (
     ENTRIES,
     MARGIN,
@@ -63,6 +51,18 @@ from hippo_torch._legs.numba.tile import (
     settle,
     write_carry,
     write_states,
+)
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import (
+    LANES,
+    LINE,
+    aligned,
+    load,
+    moved,
+    negative_lanes,
+    smaller,
+    store,
+    zeros_like,
 )
 
 SETTLE = 32

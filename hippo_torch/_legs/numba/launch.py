@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from hippo_torch._common.jit import compiled
 from hippo_torch._common.schemes import SCHEMES, Array, Scheme
-from hippo_torch._common.simd import BLOCK, LANES
 from hippo_torch._legs.numba import kernels, rescaling, tile, zoh_foh, zoh_foh_last
+from hippo_torch._numba.jit import compiled
+from hippo_torch._numba.simd import BLOCK, LANES
 from hippo_torch._runtime import threads
 
 Arrays = Sequence[NDArray[Any]]

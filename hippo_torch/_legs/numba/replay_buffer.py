@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import LANES, moved, pointer, smaller
 from hippo_torch._legs.numba.tile import Tile, clear
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import LANES, moved, pointer, smaller
 
 ENTRIES = 2048  # laid out at a time
 TRACKS, MARGIN = 10, 3 * LANES  # each track is this much longer than its entries

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import Array
-from hippo_torch._common.simd import (
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import (
     BLOCK,
     LINE,
     above,

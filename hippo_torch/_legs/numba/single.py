@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import RESET
-from hippo_torch._common.simd import moved, pointer, pointer_at
 from hippo_torch._legs.numba.replay_buffer import step_numbers
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import moved, pointer, pointer_at
 
 _GROUP = 4  # sequences whose chains hide each other's latency
 _PLANES = 5

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hippo_torch._common import legendre
-from hippo_torch._common.jit import compiled
 from hippo_torch._common.schemes import SCHEMES, Array
 from hippo_torch._legs.interface import Plan
 from hippo_torch._legs.numba import rescaling, single, zoh_foh
+from hippo_torch._numba.jit import compiled
 
 
 class Setup(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import (
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import (
     BLOCK,
     LANES,
     gather_columns,

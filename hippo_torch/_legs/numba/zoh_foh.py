@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import RESET
-from hippo_torch._common.simd import (
+from hippo_torch._legs.numba import rescaling
+from hippo_torch._legs.numba.rescaling import Rescaling, new_rescaling
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import (
     BLOCK,
     LINE,
     array_at,
@@ -28,8 +30,6 @@ from hippo_torch._common.simd import (
     prefetch,
     store,
 )
-from hippo_torch._legs.numba import rescaling
-from hippo_torch._legs.numba.rescaling import Rescaling, new_rescaling
 
 MOST_MEMBERS = 32
 

@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hippo_torch._common.jit import helper, inlined
 from hippo_torch._common.schemes import RESET, Array
-from hippo_torch._common.simd import BLOCK, lane_sum, load_pair, moved, store, zeros_like
 from hippo_torch._legs.numba import rescaling
 from hippo_torch._legs.numba.rescaling import Rescaling, new_rescaling
 from hippo_torch._legs.numba.zoh_foh import shares, write_carry
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.simd import BLOCK, lane_sum, load_pair, moved, store, zeros_like
 
 _LANES = 2 * BLOCK
 _STRETCH = 16 * _LANES  # samples laid out at a time

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._common.simd import LANES
 from hippo_torch._mixer.call import Call, Carry, Gradients
 from hippo_torch._mixer.numba import chunked, controls, convolution, norm, sequential
-from hippo_torch._mixer.numba.kinds import Array, kernel
 from hippo_torch._mixer.numba.stage import Found, Inputs
+from hippo_torch._numba.jit import kernel
+from hippo_torch._numba.kinds import Array
+from hippo_torch._numba.simd import LANES
 from hippo_torch._runtime import buffers, threads, transfer
 
 _REPLAYED = 1 << 16  # coefficients that the sequential adjoint holds at a time, which fit in the second cache

@@ -10,16 +10,16 @@ sample.
 
 import math
 
-from hippo_torch._common.jit import inlined
 from hippo_torch._mixer.call import FASTEST, KEY_FLOOR
-from hippo_torch._mixer.numba.kinds import (
+from hippo_torch._mixer.numba.loops import at
+from hippo_torch._numba.jit import inlined
+from hippo_torch._numba.kinds import (
     Doubles1,
     Doubles2,
     Doubles3,
     Flags2,
     Reals3,
 )
-from hippo_torch._mixer.numba.loops import at
 
 
 def forward(

@@ -7,10 +7,10 @@ adjacent channels. `window` holds the positions of the last real samples, oldest
 the end of `recent`, and ``-taps`` stands for a sample before the start of the stream.
 """
 
-from hippo_torch._common.jit import inlined
-from hippo_torch._common.simd import pointer
-from hippo_torch._mixer.numba.kinds import Flags2, Integers1, Pointer, Reals1, Reals2, Reals3
 from hippo_torch._mixer.numba.loops import add, add_product, at, clear, copy
+from hippo_torch._numba.jit import inlined
+from hippo_torch._numba.kinds import Flags2, Integers1, Pointer, Reals1, Reals2, Reals3
+from hippo_torch._numba.simd import pointer
 
 
 def forward(

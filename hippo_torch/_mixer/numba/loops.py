@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import BLOCK
-from hippo_torch._mixer.numba.kinds import (
+from hippo_torch._mixer.numba.vectors import sigmoid
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import (
     Lanes,
     Pointer,
 )
-from hippo_torch._mixer.numba.vectors import sigmoid
+from hippo_torch._numba.simd import BLOCK
 
 WIDE = 2 * BLOCK  # the lanes of `load_pair`; with more in a sweep, AVX2 runs out of registers
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from hippo_torch._common.jit import helper
-from hippo_torch._common.simd import BLOCK, lane_sum, load_block, pointer
 from hippo_torch._mixer.call import NORM_FLOOR
-from hippo_torch._mixer.numba.kinds import (
+from hippo_torch._numba.jit import helper
+from hippo_torch._numba.kinds import (
     Pointer,
     Reals2,
     Reals3,
 )
+from hippo_torch._numba.simd import BLOCK, lane_sum, load_block, pointer
 
 
 def forward(y: Reals3, scales: Reals2, first: int, stop: int) -> None:

@@ -17,8 +17,11 @@ Layout. A *tile* is `LANES` adjacent channels, a channel to a lane. Its coeffici
 the coefficients at the start of each stretch of `stretch_length` samples, and runs the stretch again on its way back.
 """
 
-from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import (
+from hippo_torch._mixer.numba.loops import WIDE, at, clear, copy, silu_and_slope
+from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import Flags2, Lanes, Pointer, Reals1, Reals2, Reals3, Reals4
+from hippo_torch._numba.simd import (
     LANES,
     LINE,
     aligned,
@@ -31,9 +34,6 @@ from hippo_torch._common.simd import (
     store,
     zeros_like,
 )
-from hippo_torch._mixer.numba.kinds import Flags2, Lanes, Pointer, Reals1, Reals2, Reals3, Reals4
-from hippo_torch._mixer.numba.loops import WIDE, at, clear, copy, silu_and_slope
-from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 
 _AHEAD = 4  # samples
 

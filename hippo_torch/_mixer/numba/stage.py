@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hippo_torch._mixer.numba.kinds import Array
+from hippo_torch._numba.kinds import Array
 
 
 class Inputs(NamedTuple):

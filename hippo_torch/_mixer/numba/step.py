@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from hippo_torch._common.jit import helper
-from hippo_torch._common.simd import LANES, moved, pointer, pointer_at
 from hippo_torch._mixer.call import KEY_FLOOR
 from hippo_torch._mixer.numba.controls import duration_of, half_rate
-from hippo_torch._mixer.numba.kinds import Doubles1, Pointer, Reals1
 from hippo_torch._mixer.numba.loops import clear, copy
 from hippo_torch._mixer.numba.norm import normalize
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
+from hippo_torch._numba.jit import helper
+from hippo_torch._numba.kinds import Doubles1, Pointer, Reals1
+from hippo_torch._numba.simd import LANES, moved, pointer, pointer_at
 
 
 def scratch_size(inner: int, keys: int, mixed: int) -> int:

@@ -13,11 +13,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from hippo_torch._common.simd import LANES
 from hippo_torch._mixer.numba.chunked.block import AdjointBlock, Block, Buffer, Sizes
-from hippo_torch._mixer.numba.kinds import Array
 from hippo_torch._mixer.numba.loops import WIDE
 from hippo_torch._mixer.numba.stage import Found, Inputs
+from hippo_torch._numba.kinds import Array
+from hippo_torch._numba.simd import LANES
 from hippo_torch._runtime import threads
 
 _BLOCK_BYTES = 1 << 20  # about a core's second cache

@@ -7,10 +7,10 @@ chunks of `rows` sequences take turns, so chunk ``i`` leads from state ``i`` to 
 (chunks, heads, order, order), of which only the lower triangles count.
 """
 
-from hippo_torch._common.jit import helper
-from hippo_torch._common.simd import lane_sum, load_pair, pointer, store
-from hippo_torch._mixer.numba.kinds import Flags1, Pointer, Reals1, Reals4
 from hippo_torch._mixer.numba.loops import WIDE, clear
+from hippo_torch._numba.jit import helper
+from hippo_torch._numba.kinds import Flags1, Pointer, Reals1, Reals4
+from hippo_torch._numba.simd import lane_sum, load_pair, pointer, store
 
 
 def forward(across: Reals4, cut: Flags1, states: Reals4) -> None:

@@ -8,11 +8,11 @@ ones are (chunks, heads, size, width), with each head's channels side by side an
 `line` is scratch for one position in the order of a call, and has zeros past its channels.
 """
 
-from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import BLOCK, LANES, load, load_columns, load_pair, pointer, store
-from hippo_torch._mixer.numba.kinds import Flags1, Flags2, Integers3, Pointer, Reals1, Reals2, Reals3, Reals4
 from hippo_torch._mixer.numba.loops import WIDE, at, clear, silu_and_slope
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import Flags1, Flags2, Integers3, Pointer, Reals1, Reals2, Reals3, Reals4
+from hippo_torch._numba.simd import BLOCK, LANES, load, load_columns, load_pair, pointer, store
 
 
 def load_block(

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._common.simd import LANES, LINE
 from hippo_torch._mixer.numba.chunked import along, around, within
-from hippo_torch._mixer.numba.kinds import Array, kernel
 from hippo_torch._mixer.numba.loops import WIDE
 from hippo_torch._mixer.numba.stage import Found, Inputs
+from hippo_torch._numba.jit import kernel
+from hippo_torch._numba.kinds import Array
+from hippo_torch._numba.simd import LANES, LINE
 
 
 class Sizes(NamedTuple):

@@ -17,10 +17,10 @@ then the prefix (order, columns), where `columns` is the order rounded up to suc
     across (chunks, heads, order, order)  rates (chunks, heads, size): b      opens (chunks, size)
 """
 
-from hippo_torch._common.jit import helper, inlined
-from hippo_torch._common.simd import LINE, aligned, lane_sum, load_pair, moved, pointer, store, zeros_like
-from hippo_torch._mixer.numba.kinds import Flags1, Flags2, Lanes, Pointer, Reals1, Reals3, Reals4
 from hippo_torch._mixer.numba.loops import WIDE, clear
+from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import Flags1, Flags2, Lanes, Pointer, Reals1, Reals3, Reals4
+from hippo_torch._numba.simd import LINE, aligned, lane_sum, load_pair, moved, pointer, store, zeros_like
 
 
 def scratch_size(order: int, size: int) -> int:

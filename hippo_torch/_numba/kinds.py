@@ -1,18 +1,12 @@
-"""The types of the kernels' arguments. A kernel is compiled for the signature that its annotations spell out.
+"""The types of the kernels' arguments. `jit.kernel` compiles one for the signature that its annotations spell out.
 
 *Reals* are in the working dtype of a call, float32 or float64; *doubles* are always float64. A digit counts the axes.
 Arrays may have any strides, but the last axis of an array of reals must be adjacent in memory.
 """
 
-import functools
-import inspect
-from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
-
-from hippo_torch._common.jit import compiled
 
 Array: TypeAlias = NDArray[Any]
 Reals1: TypeAlias = Annotated[Array, "{real}[:]"]
@@ -30,13 +24,3 @@ Flags2: TypeAlias = Annotated[Array, "b1[:,:]"]
 # These exist only in compiled code, where a type checker cannot follow them.
 Pointer: TypeAlias = Any  # to reals
 Lanes: TypeAlias = Any  # a `simd.Vector` of reals
-
-_SCALARS = {int: "i8", bool: "b1"}
-
-
-@functools.cache
-def kernel(function: Callable[..., None], dtype: np.dtype[Any]) -> Callable[..., None]:
-    """`function`, compiled with reals of `dtype`."""
-    annotations = (parameter.annotation for parameter in inspect.signature(function).parameters.values())
-    arguments = ", ".join(_SCALARS.get(annotation) or annotation.__metadata__[0] for annotation in annotations)
-    return compiled(function, f"void({arguments})".format(real=f"f{dtype.itemsize}"))

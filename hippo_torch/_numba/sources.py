@@ -10,7 +10,7 @@ from typing import Any
 
 _PACKAGE = Path(__file__).parent.parent
 # These shape every kernel, and what else they import shapes none.
-_COMPILER = {_PACKAGE / "_common" / name for name in ("jit.py", "pipeline.py")}
+_COMPILER = {_PACKAGE / "_numba" / name for name in ("jit.py", "pipeline.py")}
 _IMPORTED = time.time()
 
 

@@ -1,6 +1,7 @@
 """Compiling kernels, and keeping them on disk between processes."""
 
 import functools
+import inspect
 import types
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import numba
 import numpy as np
 
-from hippo_torch._common import sources, waiting
-from hippo_torch._common.kernels import KernelError
-from hippo_torch._common.pipeline import FlushingPipeline, HelperPipeline, Pipeline
-from hippo_torch._common.simd import LANES, lane_sum, load, pointer
+from hippo_torch._numba import sources, waiting
+from hippo_torch._numba.pipeline import FlushingPipeline, HelperPipeline, Pipeline
+from hippo_torch._numba.simd import LANES, lane_sum, load, pointer
+from hippo_torch._runtime.errors import KernelError
+
+_SCALARS = {int: "i8", bool: "b1"}
 
 # Kernels are handed their memory, so they need none of Numba's reference counts.
 _SHARED: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
@@ -48,6 +51,14 @@ def compiled(function: Any, signature: str, keep_subnormals: bool = False) -> Ca
         return dispatcher.get_overload(dispatcher.signatures[0])
     except Exception as error:
         raise KernelError("numba", error) from error
+
+
+@functools.cache
+def kernel(function: Callable[..., None], dtype: np.dtype[Any]) -> Callable[..., None]:
+    """`function`, compiled with reals of `dtype`."""
+    annotations = (parameter.annotation for parameter in inspect.signature(function).parameters.values())
+    arguments = ", ".join(_SCALARS.get(annotation) or annotation.__metadata__[0] for annotation in annotations)
+    return compiled(function, f"void({arguments})".format(real=f"f{dtype.itemsize}"))
 
 
 def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, overload
 from numba.np.numpy_support import as_dtype
 
-from hippo_torch._common.jit import OPTIONS, inlined
+from hippo_torch._numba.jit import OPTIONS, inlined
 
 # ln 2 in two parts. The first has so few bits that its product with any exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
