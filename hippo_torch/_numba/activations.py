@@ -10,6 +10,7 @@ from numba.extending import intrinsic, overload
 from numba.np.numpy_support import as_dtype
 
 from hippo_torch._numba.jit import OPTIONS, inlined
+from hippo_torch._numba.kinds import negligible
 
 # ln 2 in two parts. The first has so few bits that its product with any exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
@@ -70,7 +71,7 @@ def _constant(value: Callable[[Any], float]) -> Any:
 
 
 _limit = _constant(lambda form: 0.9 * math.log(form.max))  # of an exponent
-_negligible = _constant(lambda form: form.tiny / form.eps)
+_negligible = _constant(negligible)
 
 
 @intrinsic

@@ -6,6 +6,8 @@ Arrays may have any strides, but the last axis of an array of reals must be adja
 
 from typing import Annotated, Any, TypeAlias
 
+import numpy as np
+import torch
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -24,3 +26,8 @@ Flags2: TypeAlias = Annotated[Array, "b1[:,:]"]
 # These exist only in compiled code, where a type checker cannot follow them.
 Pointer: TypeAlias = Any  # to reals
 Lanes: TypeAlias = Any  # a `simd.Vector` of reals
+
+
+def negligible(finfo: "torch.finfo | np.finfo[Any]") -> float:
+    """The size below which a number counts as zero, since products with it would be subnormal, and slow on a CPU."""
+    return float(finfo.tiny / finfo.eps)
