@@ -10,7 +10,7 @@ from hippo_torch._common.schemes import RESET, SCHEMES, START, Array
 from hippo_torch._legs import quadrature, torch_step
 from hippo_torch._legs.interface import Backend, Plan
 
-_UNEVEN = np.array([RESET, np.inf, 0.5, 0.0, 0.3, 0.1, RESET, np.inf, 0.7])
+_UNEVEN = np.array([RESET, np.inf, 0.5, 0.0, 0.3, 0.1, 0.2, RESET, np.inf, 0.7])  # one reset is within a chunk
 _CHUNK = 2
 
 
@@ -21,6 +21,9 @@ def prove(backend: Backend, device: torch.device, order: int, hold: int | None, 
     uneven = Plan(scheme, order, len(_UNEVEN), False, None, torch.from_numpy(_UNEVEN[None]), chunk=_CHUNK)
     _prove_call(backend, even, device, dtype)
     _prove_call(backend, uneven, device, dtype)
+    if working_dtype(dtype) != dtype:
+        # Single steps, and the adjoint of the last coefficients alone, hold nothing in half precision.
+        _prove_call(backend, uneven, device, working_dtype(dtype))
 
 
 def compare(name: str, got: Tensor, want: Tensor, dtype: torch.dtype) -> None:

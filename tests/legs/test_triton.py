@@ -118,31 +118,36 @@ def test_it_launches_on_the_inputs_own_device(monkeypatch):
     assert names.index("device().__enter__") < names.index("run.__getitem__()") < names.index("device().__exit__")
 
 
-def compiling(tmp_path, *arguments):
-    return python(*arguments, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path))
-
-
-ONE_VARIANT = """
+UNPROVEN = """
 import torch
 from benchmarks.compiling import TARGETS, launches
 from hippo_torch._common.schemes import SCHEMES
-from hippo_torch._legs import triton as backend
+from hippo_torch._legs import self_check, triton as backend
 from hippo_torch._legs.interface import Plan
 
 def calls():
-    growth = torch.ones(2, 17, dtype=torch.float64)
-    for order, x in (9, torch.empty(1, 1, 1)), (16, torch.empty(2, 16, 16)), (12, torch.empty(2, 17, 4)[..., 1:]):
+    growth, empty = torch.ones(2, 17, dtype=torch.float64), torch.empty(0, dtype=torch.bfloat16).new_empty
+    for order, x in (9, empty(1, 1, 1)), (16, empty(2, 16, 16)), (12, empty(2, 17, 4)[..., 1:]):
         for method, seen, clock in ("bilinear", 2**40, None), ("backward_euler", None, growth[: len(x)]):
-            plan = Plan(SCHEMES[method], order, x.shape[1], True, seen, clock)
-            backend.forward(plan, x, backend.forward(plan, x, None, None), torch.empty(*x.shape, order))
+            for states, chunk in (None, None), (empty(*x.shape, order), 4):
+                plan = Plan(SCHEMES[method], order, x.shape[1], True, seen, clock, chunk=chunk)
+                carry = backend.forward(plan, x, backend.forward(plan, x, None, None), states)
+                backend.adjoint(plan, x.float(), carry, states)
+                backend.growth_adjoint(plan, x, carry, x.float(), carry, states)
 
-print(len({launch.binary.hash for launch in launches(calls, TARGETS["sm_80"])}))
+def proof():
+    self_check.compare = lambda *_: None  # no kernel runs
+    self_check.prove(backend.BACKEND, torch.device("cpu"), 16, None, torch.bfloat16)
+
+used, proven = ({launch.binary.hash for launch in launches(call, TARGETS["sm_80"])} for call in (calls, proof))
+print(len(used), len(used - proven))
 """
 
 
 @pytest.mark.slow
-def test_every_kind_of_call_gets_the_kernel_that_the_self_check_proves(tmp_path):
-    assert compiling(tmp_path, "-c", ONE_VARIANT).split() == ["1"]
+def test_every_kind_of_call_gets_a_kernel_that_the_self_check_proves(tmp_path):
+    printed = python("-c", UNPROVEN, without=["TRITON_INTERPRET"], TRITON_CACHE_DIR=str(tmp_path))
+    assert printed.split() == ["7", "0"]
 
 
 def test_a_device_that_it_cannot_serve_is_refused():
