@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import calls, clocks, harness, layers, mixer, peer, reader, report, startup, windows
+from benchmarks import calls, clocks, harness, layers, lengths, mixer, peer, reader, report, startup, windows
 from benchmarks.even import Suite
 from benchmarks.workload import Builder, Workload
 
@@ -26,7 +26,7 @@ _MODULES: dict[str, Callable[[Workload], Iterator[Builder]]] = {
     "windows": lambda work: windows.cases(work.device, work.quick),
     "reader": reader.cases,
 }
-GROUPS = ("forward", "backward", "last", "layouts", "step", "scaling", *_MODULES, "startup")
+GROUPS = ("forward", "backward", "last", "layouts", "step", "scaling", *_MODULES, "startup", "lengths")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -79,12 +79,18 @@ def main(arguments: list[str] | None = None) -> None:
 
     options.output.mkdir(parents=True, exist_ok=True)
     stem = options.output / f"benchmark-{device.type}"
-    stem.with_suffix(".json").write_text(
-        json.dumps({"hardware": title, "cases": results, "startup": starting}, indent=1)
-    )
-    if results:
-        report.plot(results, title, stem.with_suffix(".png"))
-    print(f"\nWrote {stem}.json" + (f" and {stem}.png" if results else ""))
+    if results or starting:
+        record = {"hardware": title, "cases": results, "startup": starting}
+        stem.with_suffix(".json").write_text(json.dumps(record, indent=1))
+        if results:
+            report.plot(results, title, stem.with_suffix(".png"))
+        print(f"\nWrote {stem}.json" + (f" and {stem}.png" if results else ""))
+
+    if "lengths" in options.only:
+        if on_cpu and not options.quick:
+            print("The group `lengths` has sizes for a GPU, so the CPU runs it only with --quick.")
+        else:
+            lengths.run(suite, rounds, title, options.output / f"lengths-{device.type}")
 
 
 def _hardware(device: torch.device) -> str:

@@ -50,15 +50,16 @@ def fill(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 class CausalAttention(nn.Module):
-    """Self-attention with four heads, on torch's fused kernel."""
+    """Self-attention on torch's fused kernel."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, heads: int = 4) -> None:
         super().__init__()
+        self.heads = heads
         self.input, self.output = nn.Linear(width, 3 * width), nn.Linear(width, width)
 
     def project(self, x: Tensor) -> tuple[Tensor, ...]:
         """Queries, keys and values, as (batch, heads, length, features)."""
-        return self.input(x).unflatten(2, (3, 4, -1)).permute(2, 0, 3, 1, 4).unbind()
+        return self.input(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
 
     def forward(self, x: Tensor) -> Tensor:
         query, key, value = self.project(x)

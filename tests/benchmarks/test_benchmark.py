@@ -10,7 +10,7 @@ from benchmarks.__main__ import GROUPS, main
 
 @pytest.mark.slow
 def test_quick_mode_checks_and_reports_every_case(device, tmp_path, capsys):
-    groups = [group for group in GROUPS if group != "startup"]  # that one compiles the kernels afresh
+    groups = [group for group in GROUPS if group not in ("startup", "lengths")]  # these compile more kernels
     threads = str(torch.get_num_threads())
     main(["--quick", "--device", device, "--threads", threads, "--output", str(tmp_path), "--only", *groups])
     stem, printed = tmp_path / f"benchmark-{torch.device(device).type}", capsys.readouterr().out
