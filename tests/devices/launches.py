@@ -6,7 +6,7 @@ A block's training step may take 70 on CUDA, which needs up to two more than the
 import pytest
 import torch
 
-from hippo_torch import LegSBlock
+from hippo_torch import LegSBlock, LegSMixer
 from hippo_torch._common.schemes import SCHEMES
 from hippo_torch._legs.interface import Plan
 from tests.devices.stand_in import NAME, watch, with_triton
@@ -53,3 +53,22 @@ def test_a_step_is_one_launch():
             stepper.forward(clock, x, carry, c, carry)
             stepper.adjoint(clock, x, carry, c, carry)
     assert (costs.launches, costs.synchronizations, costs.uploads) == (10, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("given", "most"),
+    [("", 80), ("mask", 120), ("reset", 120), ("times", 137), ("mask reset", 137), ("mask reset times", 178)],
+)
+def test_a_mixers_training_step_takes_as_many_at_any_length(given, most):
+    layer, counts = LegSMixer(8).to(NAME), []
+    for length in 100, 1000:
+        positions = torch.arange(length).expand(2, length)
+        timing = {"mask": positions % 5 != 4, "reset": positions % 70 == 0, "times": positions.double()}
+        options = {name: timing[name].to(NAME) for name in given.split()}
+        x = torch.zeros(2, length, 8).to(NAME).requires_grad_()
+        layer.zero_grad()
+        with watch() as costs:
+            layer(x, **options).sum().backward()
+        assert (costs.synchronizations, costs.uploads) == (0, 0)
+        counts.append(costs.launches)
+    assert counts[0] == counts[1] <= most

@@ -1,11 +1,13 @@
 """With Triton, nothing waits for the host. `test_devices.py` runs this, in the process that has the stand-in."""
 
 import copy
+from unittest import mock
 
 import pytest
 import torch
 
 from hippo_torch import LegS, LegSBlock, LegSMixer, LegSRNN, LegSState, LegT
+from hippo_torch._legs import backends
 from hippo_torch._runtime import transfer
 from tests.devices.stand_in import NAME, watch, with_triton
 from tests.support import assert_close, uneven
@@ -162,11 +164,17 @@ def test_what_a_graph_would_freeze_is_refused(monkeypatch):
             refused()
 
 
-@pytest.mark.parametrize("timed", [False, True])
-def test_a_mixers_training_step_takes_few_launches(timed):
-    layer, x = LegSMixer(8).to(NAME), torch.zeros(2, 100, 8).to(NAME).requires_grad_()
-    options = moved({"reset": torch.rand(2, 100) < 0.1} if timed else {})
-    with with_triton(run=False), watch() as costs:
-        layer(x, **options).sum().backward()
-    assert (costs.synchronizations, costs.uploads) == (0, 0)
-    assert costs.launches <= 110
+def test_without_a_c_compiler_a_mixer_takes_its_stock_chunks_and_says_why():
+    """Triton builds its launcher at the first launch, and raises this."""
+    launch = mock.Mock(side_effect=RuntimeError("Failed to find C compiler. Please specify via CC"))
+    layer, x = LAYERS["mixer"](), torch.randn(2, 4, 1)
+    want = train(layer, x.clone().requires_grad_(), {}, {})
+    with (
+        mock.patch("triton.runtime.interpreter.InterpretedFunction.run", launch),
+        mock.patch.object(backends, "_proofs", {torch.device(NAME): set()}),
+        pytest.warns(RuntimeWarning, match="in place of Triton: .* C compiler") as caught,
+    ):
+        got = train(layer.to(NAME), x.to(NAME).requires_grad_(), {}, {})
+    assert (len(caught), launch.call_count) == (1, 1)
+    assert_close(got[0], want[0])
+    assert_close(got[1], want[1])

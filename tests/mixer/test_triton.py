@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from hippo_torch._common.kernels import KernelError
-from hippo_torch._mixer import backends, self_check
+from hippo_torch._mixer import backends, dense, self_check
 from hippo_torch._mixer.call import Call
 from tests.mixer.support import DEVICE, TRITON_MARKS, expected, noise, small
 from tests.mixer.test_kernels import check, converted, random_call
@@ -164,6 +164,34 @@ def test_float32_keeps_the_digits_of_a_small_change(triton):
     with torch.no_grad():
         got = triton.forward(converted(call, torch.float32, DEVICE), horizons)[2].coefficients
     assert_close(got[:, :, 1:], want[:, :, 1:])
+
+
+def rounded_to_tf32(matrix):
+    return (matrix.view(torch.int32) + (1 << 12) & -(1 << 13)).view(torch.float32)
+
+
+@pytest.mark.parametrize(
+    ("precision", "most"), [("float32", 3e-6), ("tf32", 2e-3), ("float16", 1e-3), ("bfloat16", 2e-2)]
+)
+def test_the_error_at_each_precision_is_that_of_the_docs(precision, most, triton, monkeypatch):
+    """Of the output, the carry and every gradient, against float64 on the same rounded inputs."""
+    dtype = torch.float32 if precision == "tf32" else getattr(torch, precision)
+    call, horizons = random_call(batch=1, length=2 * triton.CHUNK, per_head=16, keys=4, order=8, heads=1)
+    call = Call(*(None if tensor is None else tensor.detach() for tensor in converted(call, torch.float32)))
+    call = call._replace(signals=call.signals.to(dtype), controls=call.controls.to(dtype))
+    grad_y = torch.randn_like(call.signals[..., :16])
+
+    def results(backend, call):
+        y, scales, after = backend.forward(call, horizons)
+        return y, *after, *backend.adjoint(call, horizons, y, scales, grad_y.to(y), call.carry)
+
+    want = results(dense, Call(*(None if tensor is None else tensor.double() for tensor in call)))
+    if precision == "tf32":
+        bmm = torch.bmm
+        monkeypatch.setattr(torch, "bmm", lambda *factors: bmm(*map(rounded_to_tf32, factors)))
+        monkeypatch.setattr(torch.Tensor, "baddbmm_", lambda total, *factors: total.add_(torch.bmm(*factors)))
+    for result, wanted in zip(results(triton, on_device(call)), want, strict=True):
+        assert_close(result, wanted, most)
 
 
 @pytest.mark.parametrize("work", ["step", "forward", "adjoint"])
