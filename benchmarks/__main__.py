@@ -12,7 +12,20 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import calls, clocks, harness, layers, lengths, mixer, peer, reader, report, startup, windows
+from benchmarks import (
+    calls,
+    clocks,
+    harness,
+    layers,
+    lengths,
+    mixer,
+    mixer_costs,
+    peer,
+    reader,
+    report,
+    startup,
+    windows,
+)
 from benchmarks.even import Suite
 from benchmarks.workload import Builder, Workload
 
@@ -22,6 +35,7 @@ _MODULES: dict[str, Callable[[Workload], Iterator[Builder]]] = {
     "rnn": layers.rnn_cases,
     "block": layers.block_cases,
     "mixer": mixer.cases,
+    "mixer-costs": mixer_costs.cases,
     "mixers": layers.comparisons,
     "windows": lambda work: windows.cases(work.device, work.quick),
     "reader": reader.cases,

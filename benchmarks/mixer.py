@@ -14,7 +14,7 @@ from benchmarks.harness import Case, Contender, Target, relative_error
 from benchmarks.workload import Builder, Shape, Workload, documents, uneven
 from hippo_torch import LegSMixer
 
-_CHECKED = 32  # positions that are compared with the definition, which is slow
+_CHECKED = 32  # positions that are compared with the "dense" backend
 
 
 def cases(work: Workload) -> Iterator[Builder]:
@@ -35,24 +35,24 @@ def _peers(work: Workload, width: int) -> dict[str, Any]:
     return {name: layer.to(work.device) for name, layer in layers.items()}
 
 
-def _training_step(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: Any) -> Tensor:
+def training_step(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: Any) -> Tensor:
     y = layer(x, **options)
     y = y[0] if isinstance(y, tuple) else y
     torch.autograd.grad(y, [x, *layer.parameters()], cotangent)
     return y
 
 
-def _definition(mixer: LegSMixer) -> LegSMixer:
+def in_stock_torch(mixer: LegSMixer) -> LegSMixer:
     twin = copy.deepcopy(mixer)
     twin.backend = "dense"
     return twin
 
 
-def _checked(mixer: LegSMixer, x: Tensor, cotangent: Tensor, **options: Any) -> Contender:
+def checked(mixer: LegSMixer, x: Tensor, cotangent: Tensor, **options: Any) -> Contender:
     first = {name: given[:, :_CHECKED] if isinstance(given, Tensor) else given for name, given in options.items()}
     with torch.no_grad():
-        expected = _definition(mixer)(x[:, :_CHECKED], **first | {"return_state": False}).cpu().double()
-    run = partial(_training_step, mixer, x, cotangent, **options)
+        expected = in_stock_torch(mixer)(x[:, :_CHECKED], **first | {"return_state": False}).cpu().double()
+    run = partial(training_step, mixer, x, cotangent, **options)
     return Contender(run, lambda y: relative_error(y[:, :_CHECKED], expected), 1e-4)
 
 
@@ -60,9 +60,9 @@ def _training(work: Workload, shape: Shape, most: dict[str, float]) -> Case:
     length, rows, width = shape
     x, cotangent = work.noise(rows, length, width).requires_grad_(), work.noise(rows, length, width)
     case = Case(f"LegSMixer({width}), training, batch {rows}, length {length}", {})
-    case.contenders["LegSMixer"] = _checked(LegSMixer(width, device=work.device), x, cotangent)
+    case.contenders["LegSMixer"] = checked(LegSMixer(width, device=work.device), x, cotangent)
     for name, peer in _peers(work, width).items():
-        case.contenders[name] = Contender(partial(_training_step, peer, x, cotangent), None)
+        case.contenders[name] = Contender(partial(training_step, peer, x, cotangent), None)
         case.targets.append(Target("LegSMixer", name, most.get(name)))
     if "mambapy" not in case.contenders:
         case.notes.append("pip install mambapy to time Mamba too")
@@ -80,10 +80,10 @@ def _options(work: Workload, shape: Shape) -> Case:
         "with resets": {"reset": documents(rows, length).to(work.device)},
     }
     case = Case(f"LegSMixer({width}) by options, training, batch {rows}, length {length}", {})
-    case.contenders["LegSMixer"] = _checked(mixer, x, cotangent)
+    case.contenders["LegSMixer"] = checked(mixer, x, cotangent)
     for name, given in options.items():
-        case.contenders[name] = _checked(mixer, x, cotangent, **given)
-        case.targets.append(Target(name, "LegSMixer", 1.3))
+        case.contenders[name] = checked(mixer, x, cotangent, **given)
+        case.targets.append(Target(name, "LegSMixer", 1.2))
 
     hooked = copy.deepcopy(mixer)
     for module in hooked.input, hooked.control, hooked.output:
@@ -94,7 +94,7 @@ def _options(work: Workload, shape: Shape) -> Case:
         "16 keys": LegSMixer(width, keys=16, device=work.device),
     }
     for name, layer in others.items():
-        case.contenders[name] = _checked(layer, x, cotangent)
+        case.contenders[name] = checked(layer, x, cotangent)
         case.targets.append(Target(name, "LegSMixer"))
     return case
 
@@ -113,7 +113,7 @@ def _generation(work: Workload, shape: Shape) -> Case:
         mamba = peers["mambapy"]
         recent = work.noise(rows, mamba.config.d_inner, mamba.config.d_conv - 1)
         steps["mambapy"] = partial(mamba.step, x, mamba.step(x, (None, recent))[1])
-    expected = _definition(mixer).step(x, state)[0].cpu().double()
+    expected = in_stock_torch(mixer).step(x, state)[0].cpu().double()
     ours = Contender(torch.no_grad()(partial(mixer.step, x, state)), lambda got: relative_error(got[0], expected), 1e-4)
     contenders = {"LegSMixer": ours} | {name: Contender(torch.no_grad()(step), None) for name, step in steps.items()}
     targets = [Target("LegSMixer", name, 1 if name == "mambapy" else None) for name in steps]

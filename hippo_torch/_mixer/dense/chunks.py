@@ -128,7 +128,8 @@ def in_chunks(x: Tensor, size: int) -> Tensor:
     """(batch, length, ...) as (chunks, batch, size, ...), filled up with zeros."""
     length = x.shape[1]
     if is_dynamic(length):
-        chunks = length // size + 2  # at least two, or the exporter would tie its program to whether there is just one
+        # One more than is needed, or the exporter would tie its program to whether there is just one.
+        chunks = (length + 2 * size - 1) // size
         positions = torch.arange(chunks, device=x.device)[:, None] * size + torch.arange(size, device=x.device)
         return _with_zeros(x, 1)[:, positions.clamp(max=length)].transpose(0, 1)
     if length % size:
