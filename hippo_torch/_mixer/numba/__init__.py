@@ -3,6 +3,7 @@
 The memory runs in chunks or a position at a time, whichever is faster.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -35,11 +36,11 @@ def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carr
     in_chunks = prefers_chunks(call)
     if in_chunks:
         chunked.forward(inputs, coefficients, y, run.parts(in_chunks))
-        run.by_rows(norm.forward, y, scales)
+        run.by_positions(norm.forward, y, scales)
     if not (in_chunks and (scales > 0).all()):  # the products would spread a NaN or an infinity
         scratch = sequential.forward_work(run.keys, run.order)
         run.by_tiles(sequential.forward, scratch, *inputs, coefficients, y, inputs.roots())
-        run.by_rows(norm.forward, y, scales)
+        run.by_positions(norm.forward, y, scales)
 
     after = Carry(torch.from_numpy(recent), torch.from_numpy(coefficients), torch.from_numpy(history))
     return torch.from_numpy(y).to(call.signals.dtype), torch.from_numpy(scales), after
@@ -55,7 +56,7 @@ def adjoint(
     # 1. The norm and the memory; again without chunks if their products may have spread a NaN or an infinity.
     for in_chunks in [True, False] if prefers_chunks(call) else [False]:
         inputs, histories, _, _ = run.prepare()
-        run.by_rows(norm.adjoint, run.array(y), run.array(scales), run.array(grad_y), grad_gates)
+        run.by_positions(norm.adjoint, run.array(y), run.array(scales), run.array(grad_y), grad_gates)
         found = _memory_adjoint(run, inputs, grad_gates, run.array(grad_after.coefficients), in_chunks)
         if in_chunks and np.isfinite(found.half_rates).all():
             break
@@ -72,12 +73,11 @@ def adjoint(
     grad_following = run.array(grad_after.recent)
     grad_recent = np.zeros_like(run.recent)
     grad_weights = np.zeros((run.batch, run.taps + 1, run.weight.shape[1]), run.dtype)
-    for (x, part), given, grad_x in zip(
-        run.convolved(), (found.values, found.controls), (grad_signals, grad_controls), strict=True
-    ):
-        sources = x, run.recent[..., part], run.weight[:, part], run.real, run.opens
+    grad_inputs = grad_signals[..., : run.inner], grad_controls
+    for (x, part), given, grad_x in zip(run.convolved(), (found.values, found.controls), grad_inputs, strict=True):
+        sources = x, run.recent[..., part], run.weight[:, part]
         targets = grad_x, grad_recent[..., part], grad_weights[..., part]
-        run.by_rows(convolution.adjoint, *sources, given, grad_following[..., part], *targets, windowed=True)
+        run.by_channels(convolution.adjoint, *sources, given, grad_following[..., part], *targets)
 
     weights = grad_weights[:, :-1].sum(0), grad_weights[:, -1].sum(0), found.skip.sum(0)
     arrays = grad_signals, grad_controls, *weights, grad_recent, found.coefficients, grad_history, grad_gaps
@@ -129,7 +129,7 @@ class _Run:
 
     def convolved(self) -> tuple[tuple[Array, slice], ...]:
         """The two inputs of the convolution, each with its channels."""
-        return (self.signals, slice(self.inner)), (self.controls, slice(self.inner, None))
+        return (self.signals[..., : self.inner], slice(self.inner)), (self.controls, slice(self.inner, None))
 
     def prepare(self) -> _Prepared:
         """Run the convolution and the controls."""
@@ -138,8 +138,8 @@ class _Run:
         following = np.empty_like(self.recent)
         bias = self.array(self.call.bias)
         for (x, part), y in zip(self.convolved(), (values, convolved), strict=True):
-            sources = x, self.recent[..., part], self.weight[:, part], bias[part], self.real, self.opens
-            self.by_rows(convolution.forward, *sources, y, following[..., part], windowed=True)
+            sources = x, self.recent[..., part], self.weight[:, part], bias[part]
+            self.by_channels(convolution.forward, *sources, y, following[..., part])
 
         heads = len(self.horizons)
         unit_keys = np.empty((self.batch, self.length, self.keys), self.dtype)
@@ -155,13 +155,28 @@ class _Run:
         inputs = Inputs(values, gates, convolved, unit_keys, half_rates, skip, self.real, self.opens, before)
         return _Prepared(inputs, histories, following, history)
 
-    def by_rows(self, function: Callable[..., None], *arrays: Array, windowed: bool = False) -> None:
+    def by_rows(self, function: Callable[..., None], *arrays: Array) -> None:
+        job = functools.partial(kernel(function, self.dtype), *arrays)
+        threads.share(job, len(arrays[0]), 1, 4 * arrays[0].size)
+
+    def by_positions(self, function: Callable[..., None], *arrays: Array) -> None:
+        """For a kernel that takes each position alone, so that even one row can be shared."""
+        self.by_rows(function, *(array.reshape(-1, *array.shape[2:]) for array in arrays))
+
+    def by_channels(self, function: Callable[..., None], *arrays: Array) -> None:
+        """For a convolution, whose `arrays` all have the channels last."""
         compiled = kernel(function, self.dtype)
+        tiles = -(-arrays[0].shape[2] // LANES)
+        parts = min(tiles, -(-torch.get_num_threads() // self.batch))
 
         def job(first: int, stop: int) -> None:
-            compiled(*arrays, *([np.empty(self.taps, np.int64)] if windowed else []), first, stop)
+            window = np.empty(self.taps, np.int64)
+            for part in range(first // self.batch, -(-stop // self.batch)):
+                own = slice(tiles * part // parts * LANES, tiles * (part + 1) // parts * LANES)
+                rows = max(first - part * self.batch, 0), min(stop - part * self.batch, self.batch)
+                compiled(*(array[..., own] for array in arrays), self.real, self.opens, window, *rows)
 
-        threads.share(job, self.batch, 1, self.batch * self.length * self.inner * self.taps)
+        threads.share(job, parts * self.batch, 1, arrays[0].size * self.taps)
 
     def by_tiles(self, function: Callable[..., None], scratch: int, *arguments: Array | int) -> None:
         compiled = kernel(function, self.dtype)

@@ -2,19 +2,19 @@
 
     y[t] = bias + sum over k of weight[k] x[window[k]]
 
-Layout. `x` and `y` are (batch, length, channels), and `recent` and `following` (batch, taps - 1, channels), all with
-adjacent channels. `window` holds the positions of the last real samples, oldest first. Those below zero count from
-the end of `recent`, and ``-taps`` stands for a sample before the start of the stream.
+Layout. `x` and `y` are (batch, length, channels), and `recent` and `following` (batch, taps - 1, channels). `window` is
+scratch for the positions of the last real samples, oldest first. Those below zero count from the end of `recent`, and
+``-taps`` stands for a sample before the start of the stream.
 """
 
-from hippo_torch._mixer.numba.loops import add, add_product, at, clear, copy
-from hippo_torch._numba.jit import inlined
+from hippo_torch._mixer.numba.loops import WIDE, add, at, clear, copy
+from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import Flags2, Integers1, Pointer, Reals1, Reals2, Reals3
-from hippo_torch._numba.simd import pointer
+from hippo_torch._numba.simd import load_pair, pointer, store
 
 
 def forward(
-    x: Reals3, recent: Reals3, weight: Reals2, bias: Reals1, real: Flags2, opens: Flags2, y: Reals3, following: Reals3,
+    x: Reals3, recent: Reals3, weight: Reals2, bias: Reals1, y: Reals3, following: Reals3, real: Flags2, opens: Flags2,
     window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     taps, channels = weight.shape
@@ -25,10 +25,11 @@ def forward(
                 continue
             _slide(window, t, at(opens, row, t, False))
             target = pointer(y[row, t], 0)
-            copy(target, pointer(bias, 0), channels)
+            total = pointer(bias, 0)
             for k in range(taps):
                 if window[k] > -taps:
-                    add_product(target, pointer(weight[k], 0), _sample(x, recent, row, window[k]), channels)
+                    _add_product(target, total, pointer(weight[k], 0), _sample(x, recent, row, window[k]), channels)
+                    total = target
         for k in range(1, taps):
             if window[k] > -taps:
                 copy(pointer(following[row, k - 1], 0), _sample(x, recent, row, window[k]), channels)
@@ -37,8 +38,8 @@ def forward(
 
 
 def adjoint(
-    x: Reals3, recent: Reals3, weight: Reals2, real: Flags2, opens: Flags2, grad_y: Reals3, grad_following: Reals3,
-    grad_x: Reals3, grad_recent: Reals3, grad_weights: Reals3, window: Integers1, first: int, stop: int,
+    x: Reals3, recent: Reals3, weight: Reals2, grad_y: Reals3, grad_following: Reals3, grad_x: Reals3,
+    grad_recent: Reals3, grad_weights: Reals3, real: Flags2, opens: Flags2, window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Adds to `grad_recent`, and to `grad_weights` (batch, taps + 1, channels), whose last tap is the bias."""
     taps, channels = weight.shape
@@ -53,11 +54,23 @@ def adjoint(
             add(pointer(grad_weights[row, taps], 0), given, channels)
             for k in range(taps):
                 if window[k] > -taps:
-                    add_product(_sample(grad_x, grad_recent, row, window[k]), pointer(weight[k], 0), given, channels)
-                    add_product(pointer(grad_weights[row, k], 0), _sample(x, recent, row, window[k]), given, channels)
+                    grad_sample = _sample(grad_x, grad_recent, row, window[k])
+                    _add_product(grad_sample, grad_sample, pointer(weight[k], 0), given, channels)
+                    grad_tap = pointer(grad_weights[row, k], 0)
+                    _add_product(grad_tap, grad_tap, _sample(x, recent, row, window[k]), given, channels)
         for k in range(1, taps):
             if window[k] > -taps:
                 add(_sample(grad_x, grad_recent, row, window[k]), pointer(grad_following[row, k - 1], 0), channels)
+
+
+@helper
+def _add_product(target: Pointer, term: Pointer, left: Pointer, right: Pointer, count: int) -> None:
+    """``target = term + left right``, where `term` may be `target`."""
+    whole = count - count % WIDE
+    for i in range(0, whole, WIDE):
+        store(target, i, load_pair(term, i) + load_pair(left, i) * load_pair(right, i))
+    for i in range(whole, count):
+        target[i] = term[i] + left[i] * right[i]
 
 
 @inlined

@@ -1,35 +1,32 @@
-"""The division of each position by its root mean square, and the adjoint, for the rows ``first <= row < stop``."""
+"""The division of each position by its root mean square, and the adjoint, for ``first <= t < stop``."""
 
 import math
 
 import numpy as np
 
 from hippo_torch._mixer.call import NORM_FLOOR
+from hippo_torch._mixer.numba.loops import WIDE
 from hippo_torch._numba.jit import helper
-from hippo_torch._numba.kinds import (
-    Pointer,
-    Reals2,
-    Reals3,
-)
-from hippo_torch._numba.simd import BLOCK, lane_sum, load_block, pointer
+from hippo_torch._numba.kinds import Pointer, Reals1, Reals2
+from hippo_torch._numba.simd import lane_sum, load_pair, pointer
 
 
-def forward(y: Reals3, scales: Reals2, first: int, stop: int) -> None:
-    """Scales `y` (batch, length, inner) in place."""
-    for row in range(first, stop):
-        for t in range(y.shape[1]):
-            scales[row, t] = normalize(pointer(y[row, t], 0), y.shape[2])
+def forward(y: Reals2, scales: Reals1, first: int, stop: int) -> None:
+    """Scales `y` (positions, inner) in place."""
+    for t in range(first, stop):
+        scales[t] = normalize(pointer(y[t], 0), y.shape[1])
 
 
-def adjoint(y: Reals3, scales: Reals2, grad_y: Reals3, grad_unscaled: Reals3, first: int, stop: int) -> None:
-    inner = y.shape[2]
-    for row in range(first, stop):
-        for t in range(y.shape[1]):
-            position, given = pointer(y[row, t], 0), pointer(grad_y[row, t], 0)
-            target, scale = pointer(grad_unscaled[row, t], 0), scales[row, t]
-            along = type(scale)(_dot(position, given, inner) / inner)
-            for i in range(inner):
-                target[i] = scale * (given[i] - along * position[i])
+def adjoint(y: Reals2, scales: Reals1, grad_y: Reals2, grad_unscaled: Reals2, first: int, stop: int) -> None:
+    inner = y.shape[1]
+    for t in range(first, stop):
+        position = pointer(y[t], 0)
+        given = pointer(grad_y[t], 0)
+        target = pointer(grad_unscaled[t], 0)
+        scale = scales[t]
+        along = type(scale)(_dot(position, given, inner) / inner)
+        for i in range(inner):
+            target[i] = scale * (given[i] - along * position[i])
 
 
 @helper
@@ -53,11 +50,12 @@ def _sum_of_squares(values: Pointer, count: int) -> float:
 
 @helper
 def _dot(left: Pointer, right: Pointer, count: int) -> float:
-    total, whole = 0.0, count - count % BLOCK
+    total = 0.0
+    whole = count - count % WIDE
     if whole:
-        sums = load_block(left, 0) * load_block(right, 0)
-        for i in range(BLOCK, whole, BLOCK):
-            sums = sums + load_block(left, i) * load_block(right, i)
+        sums = load_pair(left, 0) * load_pair(right, 0)
+        for i in range(WIDE, whole, WIDE):
+            sums = sums + load_pair(left, i) * load_pair(right, i)
         total += lane_sum(sums)
     for i in range(whole, count):
         total += left[i] * right[i]
