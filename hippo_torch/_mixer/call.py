@@ -11,7 +11,8 @@ NORM_FLOOR = 1e-6  # added to the mean square of the output
 
 
 def history_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64  # which that device lacks
+    """Float64, but for Apple's GPUs, which have none."""
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 class Carry(NamedTuple):

@@ -38,7 +38,7 @@ def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carr
         chunked.forward(inputs, coefficients, y, run.parts(in_chunks))
         run.by_positions(norm.forward, y, scales)
     if not (in_chunks and (scales > 0).all()):  # the products would spread a NaN or an infinity
-        scratch = sequential.forward_work(run.keys, run.order)
+        scratch = sequential.forward_scratch(run.keys, run.order)
         run.by_tiles(sequential.forward, scratch, *inputs, coefficients, y, inputs.roots())
         run.by_positions(norm.forward, y, scales)
 
@@ -205,7 +205,7 @@ def _memory_adjoint(run: _Run, inputs: Inputs, grad_y: Array, grad_after: Array,
     else:
         in_cache = _REPLAYED // (run.keys * run.order * LANES)
         stretch = min(run.length, max(in_cache, math.isqrt(run.length) // 2, 1))
-        scratch = sequential.adjoint_work(run.keys, run.order, run.length, stretch)
+        scratch = sequential.adjoint_scratch(run.keys, run.order, run.length, stretch)
         run.by_tiles(sequential.adjoint, scratch, *inputs, grad_y, grad_after, *found, stretch, inputs.roots())
     if parts == 1:
         return found

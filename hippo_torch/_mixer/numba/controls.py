@@ -1,7 +1,7 @@
 """From convolved controls to unit keys and each head's steps, and the adjoint, for the rows ``first <= row < stop``.
 
-    v = clamp(1 + pace, 0, FASTEST),   duration = gap v (1 + v) / 2,   span = min(1 + history, horizon)
-    b = duration / (2 (duration + span))
+    v = clamp(1 + pace, 0, FASTEST),   duration = gap v (1 + v) / 2,   window = min(1 + history, horizon)
+    b = duration / (2 (duration + window))
 
 Layout. `controls` is as in `Call`. `half_rates` (batch, length, heads + LANES) repeats the heads' ``b``, so that any
 `LANES` adjacent channels find theirs side by side. `histories` (batch, length, heads) is the history before each
@@ -13,13 +13,7 @@ import math
 from hippo_torch._mixer.call import FASTEST, KEY_FLOOR
 from hippo_torch._mixer.numba.loops import at
 from hippo_torch._numba.jit import inlined
-from hippo_torch._numba.kinds import (
-    Doubles1,
-    Doubles2,
-    Doubles3,
-    Flags2,
-    Reals3,
-)
+from hippo_torch._numba.kinds import Doubles1, Doubles2, Doubles3, Flags2, Reals3
 
 
 def forward(
@@ -27,7 +21,8 @@ def forward(
     unit_keys: Reals3, half_rates: Reals3, histories: Doubles3, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Advances `history` in place."""
-    heads, keys = len(horizons), unit_keys.shape[2]
+    heads = len(horizons)
+    keys = unit_keys.shape[2]
     paces = controls.shape[2] - heads
     for row in range(first, stop):
         for t in range(controls.shape[1]):
@@ -36,12 +31,14 @@ def forward(
             scale = _inverse_length(controls, row, t, paces - keys, paces)
             for j in range(keys):
                 unit_keys[row, t, j] = scale * controls[row, t, paces - keys + j]
-            opening, gap = at(opens, row, t, False), at(gaps, row, t, 1.0)
+            opening = at(opens, row, t, False)
+            gap = at(gaps, row, t, 1.0)
             for head in range(heads):
                 past = 0.0 if opening else history[row, head]
                 duration = duration_of(controls[row, t, paces + head], gap)
                 half_rates[row, t, head] = half_rate(duration, past, horizons[head])
-                histories[row, t, head], history[row, head] = past, past + duration
+                histories[row, t, head] = past
+                history[row, head] = past + duration
             for lane in range(heads, half_rates.shape[2]):
                 half_rates[row, t, lane] = half_rates[row, t, lane - heads]
 
@@ -52,29 +49,34 @@ def adjoint(
     first: int, stop: int,
 ) -> None:  # fmt: skip
     """`grad_controls` comes with the gradients of the queries and unit keys. `grad_history` goes back in place."""
-    heads, keys = len(horizons), unit_keys.shape[2]
+    heads = len(horizons)
+    keys = unit_keys.shape[2]
     paces = controls.shape[2] - heads
     for row in range(first, stop):
         for t in range(controls.shape[1] - 1, -1, -1):
             if not at(real, row, t, True):
                 continue
-            scale, along = _inverse_length(controls, row, t, paces - keys, paces), 0.0
+            scale = _inverse_length(controls, row, t, paces - keys, paces)
+            along = 0.0
             for j in range(keys):
                 along += unit_keys[row, t, j] * grad_controls[row, t, paces - keys + j]
             for j in range(keys):
                 given = grad_controls[row, t, paces - keys + j]
                 grad_controls[row, t, paces - keys + j] = scale * (given - along * unit_keys[row, t, j])
 
-            opening, gap = at(opens, row, t, False), at(gaps, row, t, 1.0)
+            opening = at(opens, row, t, False)
+            gap = at(gaps, row, t, 1.0)
             for lane in range(grad_half_rates.shape[2] - 1, heads - 1, -1):
                 grad_half_rates[row, t, lane - heads] += grad_half_rates[row, t, lane]
             for head in range(heads):
-                free, past = 1.0 + controls[row, t, paces + head], histories[row, t, head]
-                v, span = _clamped(free), _span(past, horizons[head])
+                unclamped = 1.0 + controls[row, t, paces + head]
+                past = histories[row, t, head]
+                v = _clamped(unclamped)
+                window = _window(past, horizons[head])
                 duration = gap * v * (1 + v) / 2
-                shared = grad_half_rates[row, t, head] / (2 * (duration + span) * (duration + span))
-                grad_duration = grad_history[row, head] + shared * span
-                grad_controls[row, t, paces + head] = grad_duration * gap * (v + 0.5) if v == free else 0.0
+                shared = grad_half_rates[row, t, head] / (2 * (duration + window) * (duration + window))
+                grad_duration = grad_history[row, head] + shared * window
+                grad_controls[row, t, paces + head] = grad_duration * gap * (v + 0.5) if v == unclamped else 0.0
                 grad_gaps[row, t] += grad_duration * v * (1 + v) / 2
                 if opening:
                     grad_history[row, head] = 0
@@ -90,7 +92,7 @@ def duration_of(pace: float, gap: float) -> float:
 
 @inlined
 def half_rate(duration: float, past: float, horizon: float) -> float:
-    return duration / (2 * (duration + _span(past, horizon)))
+    return duration / (2 * (duration + _window(past, horizon)))
 
 
 @inlined
@@ -103,9 +105,12 @@ def _inverse_length(controls: Reals3, row: int, t: int, start: int, stop: int) -
 
 @inlined
 def _clamped(v: float) -> float:
-    return 0.0 if v < 0 else FASTEST if v > FASTEST else v  # a NaN stays one
+    """A NaN stays one."""
+    if v < 0:
+        return 0.0
+    return FASTEST if v > FASTEST else v
 
 
 @inlined
-def _span(past: float, horizon: float) -> float:
+def _window(past: float, horizon: float) -> float:
     return horizon if 1 + past > horizon else 1 + past

@@ -13,8 +13,9 @@ The adjoint is the same sweep with ``n`` running down from ``sigma = 0``. With i
 has the gradient ``2 b change[0]``, and ``b`` has ``2 u change[0] - sum of change[n] (c[n] before + c[n] after)``.
 
 Layout. A *tile* is `LANES` adjacent channels, a channel to a lane. Its coefficients, (keys, order, LANES), stay in
-`work` from the first sample to the last. A *unit* is one of `parts` ranges of the tiles of one row. The adjoint keeps
-the coefficients at the start of each stretch of `stretch_length` samples, and runs the stretch again on its way back.
+`scratch` from the first sample to the last. A *share* is one of `parts` ranges of the tiles of one row. The adjoint
+keeps the coefficients at the start of each stretch of `stretch_length` samples, and runs the stretch again on its way
+back.
 """
 
 from hippo_torch._mixer.numba.loops import WIDE, at, clear, copy, silu_and_slope
@@ -38,22 +39,26 @@ from hippo_torch._numba.simd import (
 _AHEAD = 4  # samples
 
 
-def forward_work(keys: int, order: int) -> int:
+def forward_scratch(keys: int, order: int) -> int:
     return (keys * order + 3 * order + 3) * LANES + LINE
 
 
 def forward(
     values: Reals3, gates: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, skip: Reals1, real: Flags2,
-    opens: Flags2, before: Reals4, after: Reals4, y: Reals3, roots: Reals1, work: Reals1, parts: int, first: int,
+    opens: Flags2, before: Reals4, after: Reals4, y: Reals3, roots: Reals1, scratch: Reals1, parts: int, first: int,
     stop: int,
 ) -> None:  # fmt: skip
     _, keys, order, inner = before.shape
-    size, heads, root = keys * order * LANES, half_rates.shape[2] - LANES, pointer(roots, 0)
-    written = aligned(work)
-    read, factors, c = moved(written, LANES), moved(written, 2 * LANES), moved(written, (3 + 3 * order) * LANES)
-    for unit in range(first, stop):
-        row = unit // parts
-        for start in _tiles(unit, parts, inner):
+    size = keys * order * LANES
+    heads = half_rates.shape[2] - LANES
+    root = pointer(roots, 0)
+    written = aligned(scratch)
+    read = moved(written, LANES)
+    factors = moved(written, 2 * LANES)
+    c = moved(written, (3 + 3 * order) * LANES)
+    for share in range(first, stop):
+        row = share // parts
+        for start in _tiles(share, parts, inner):
             count = min(LANES, inner - start)
             _gather(c, pointer(before[row], start), keys * order, inner, count)
             for t in range(values.shape[1]):
@@ -65,7 +70,8 @@ def forward(
                     clear(c, size)
                 _silu(written, _fetched(values, row, t, start, _AHEAD), count)
                 _factors(factors, pointer(half_rates[row, t], start % heads), root, order)
-                query, key = pointer(controls[row, t], 0), pointer(unit_keys[row, t], 0)
+                query = pointer(controls[row, t], 0)
+                key = pointer(unit_keys[row, t], 0)
                 _step(c, c, read, written, query, key, factors, keys, order)
                 gate = load_some(_fetched(gates, row, t, start, _AHEAD), count)
                 passed = load(read, 0) + load_some(pointer(skip, start), count) * load(written, 0)
@@ -73,36 +79,44 @@ def forward(
             _scatter(pointer(after[row], start), c, keys * order, inner, count)
 
 
-def adjoint_work(keys: int, order: int, length: int, stretch_length: int) -> int:
-    return (
-        (length // stretch_length + stretch_length + 4) * keys * order + 3 * order + 2 * stretch_length + 3
-    ) * LANES + LINE
+def adjoint_scratch(keys: int, order: int, length: int, stretch_length: int) -> int:
+    held_tiles = length // stretch_length + stretch_length + 4
+    return (held_tiles * keys * order + 3 * order + 2 * stretch_length + 3) * LANES + LINE
 
 
 def adjoint(
     values: Reals3, gates: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, skip: Reals1, real: Flags2,
     opens: Flags2, before: Reals4, grad_y: Reals3, grad_after: Reals4, grad_values: Reals3, grad_gates: Reals3,
     grad_controls: Reals3, grad_half_rates: Reals3, grad_skip: Reals2, grad_before: Reals4, stretch_length: int,
-    roots: Reals1, work: Reals1, parts: int, first: int, stop: int,
+    roots: Reals1, scratch: Reals1, parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
-    """Adds to `grad_controls`, `grad_half_rates` and `grad_skip`, which have a row for each unit.
+    """Adds to `grad_controls`, `grad_half_rates` and `grad_skip`, which have a row for each share.
 
     `grad_values` may be `values`, and `grad_gates` may be `grad_y`.
     """
-    (_, keys, order, inner), length = before.shape, values.shape[1]
-    size, heads, root = keys * order * LANES, half_rates.shape[2] - LANES, pointer(roots, 0)
-    stretches, grad_read = -(-length // stretch_length), aligned(work)
-    grad_written, factors = moved(grad_read, LANES), moved(grad_read, 2 * LANES)
+    _, keys, order, inner = before.shape
+    length = values.shape[1]
+    size = keys * order * LANES
+    heads = half_rates.shape[2] - LANES
+    root = pointer(roots, 0)
+    stretches = -(-length // stretch_length)
+    grad_read = aligned(scratch)
+    grad_written = moved(grad_read, LANES)
+    factors = moved(grad_read, 2 * LANES)
     all_written = moved(factors, (3 * order + 1) * LANES)
     all_read = moved(all_written, stretch_length * LANES)
     empty = moved(all_read, stretch_length * LANES)
-    grad_c, replayed, kept = moved(empty, size), moved(empty, 2 * size), moved(empty, (3 + stretch_length) * size)
+    grad_c = moved(empty, size)
+    replayed = moved(empty, 2 * size)
+    kept = moved(empty, (3 + stretch_length) * size)
     clear(empty, size)
-    for unit in range(first, stop):
-        row = unit // parts
-        for start in _tiles(unit, parts, inner):
-            count, lanes = min(LANES, inner - start), start % heads
-            skips, grad_skips = pointer(skip, start), pointer(grad_skip[unit], start)
+    for share in range(first, stop):
+        row = share // parts
+        for start in _tiles(share, parts, inner):
+            count = min(LANES, inner - start)
+            lanes = start % heads
+            skips = pointer(skip, start)
+            grad_skips = pointer(grad_skip[share], start)
             _gather(replayed, pointer(before[row], start), keys * order, inner, count)
             _gather(grad_c, pointer(grad_after[row], start), keys * order, inner, count)
 
@@ -110,7 +124,9 @@ def adjoint(
             for turn in range(2 * stretches - 1):
                 returning = turn >= stretches - 1
                 stretch = 2 * stretches - 2 - turn if returning else turn
-                begin, end, c = stretch * stretch_length, min(length, (stretch + 1) * stretch_length), replayed
+                begin = stretch * stretch_length
+                end = min(length, (stretch + 1) * stretch_length)
+                c = replayed
                 if turn < stretches:
                     copy(moved(kept, stretch * size), c, size)
                 else:
@@ -118,10 +134,12 @@ def adjoint(
                 for t in range(begin, end):
                     if not at(real, row, t, True):
                         continue
-                    written, read = moved(all_written, (t - begin) * LANES), moved(all_read, (t - begin) * LANES)
+                    written = moved(all_written, (t - begin) * LANES)
+                    read = moved(all_read, (t - begin) * LANES)
                     _silu(written, _fetched(values, row, t, start, _AHEAD), count)
                     _factors(factors, pointer(half_rates[row, t], lanes), root, order)
-                    query, key = pointer(controls[row, t], 0), pointer(unit_keys[row, t], 0)
+                    query = pointer(controls[row, t], 0)
+                    key = pointer(unit_keys[row, t], 0)
                     source = empty if at(opens, row, t, False) else c
                     c = moved(c, size if returning else 0)
                     _step(source, c, read, written, query, key, factors, keys, order)
@@ -129,11 +147,13 @@ def adjoint(
                     continue
 
                 for t in range(end - 1, begin - 1, -1):
-                    grad_value, grad_gate = pointer(grad_values[row, t], start), pointer(grad_gates[row, t], start)
+                    grad_value = pointer(grad_values[row, t], start)
+                    grad_gate = pointer(grad_gates[row, t], start)
                     if not at(real, row, t, True):
                         clear(grad_gate, count)
                         continue
-                    written, read = moved(all_written, (t - begin) * LANES), moved(all_read, (t - begin) * LANES)
+                    written = moved(all_written, (t - begin) * LANES)
+                    read = moved(all_read, (t - begin) * LANES)
                     opened, slope = silu_and_slope(load_some(_fetched(gates, row, t, start, -_AHEAD), count))
                     given = load_some(_fetched(grad_y, row, t, start, -_AHEAD), count)
                     passed = load(read, 0) + load_some(skips, count) * load(written, 0)
@@ -145,7 +165,7 @@ def adjoint(
                     _step_back(
                         empty if opening else moved(c, -size), c, written, pointer(controls[row, t], 0),
                         pointer(unit_keys[row, t], 0), grad_read, grad_c, grad_written,
-                        pointer(grad_controls[unit, t], 0), pointer(grad_half_rates[unit, t], lanes), factors, keys,
+                        pointer(grad_controls[share, t], 0), pointer(grad_half_rates[share, t], lanes), factors, keys,
                         order,
                     )  # fmt: skip
 
@@ -160,16 +180,18 @@ def adjoint(
 
 
 @inlined
-def _tiles(unit: int, parts: int, inner: int) -> range:
-    """The first channel of each tile of a unit."""
-    tiles, part = -(-inner // LANES), unit % parts
+def _tiles(share: int, parts: int, inner: int) -> range:
+    """The first channel of each tile of a share."""
+    tiles = -(-inner // LANES)
+    part = share % parts
     return range(tiles * part // parts * LANES, tiles * (part + 1) // parts * LANES, LANES)
 
 
 @inlined
 def _fetched(array: Reals3, row: int, t: int, start: int, ahead: int) -> Pointer:
     """A pointer to a tile's samples. They lie too far apart in time for the processor to foresee the next."""
-    samples, coming = pointer(array[row, t], start), ahead * (array.strides[1] // array.itemsize)
+    samples = pointer(array[row, t], start)
+    coming = ahead * (array.strides[1] // array.itemsize)
     prefetch(samples, coming)
     prefetch(samples, coming + LANES // 2)
     return samples
@@ -183,7 +205,8 @@ def _factors(factors: Pointer, half_rates: Pointer, root: Pointer, order: int) -
         store(factors, lane, b + b)
         degree = zeros_like(b)
         for n in range(order):
-            kept, degree = 1 - b * degree, degree + 1
+            kept = 1 - b * degree
+            degree = degree + 1
             inverse = 1 / (1 + b * degree)
             store(factors, (3 * n + 1) * LANES + lane, inverse * degree)
             store(factors, (3 * n + 2) * LANES + lane, inverse * root[n])
@@ -234,7 +257,9 @@ def _step_back(
     for place in range(keys * order):
         grad_controls[place] += lane_sum(load(after, place * LANES) * load(grad_read, 0))
     for lane in range(0, LANES, WIDE):
-        rate, given, grad_b = load_pair(factors, lane), load_pair(grad_read, lane), load_pair(grad_half_rates, lane)
+        rate = load_pair(factors, lane)
+        given = load_pair(grad_read, lane)
+        grad_b = load_pair(grad_half_rates, lane)
         store(grad_written, lane, zeros_like(rate))
         for j in range(keys):
             sigma = change = zeros_like(rate)
@@ -244,7 +269,8 @@ def _step_back(
                 change, sigma = _sweep(moved(factors, lane), n, grad_now, sigma)
                 store(grad_c, place, grad_now - rate * change)
                 grad_b = grad_b - change * (load_pair(after, place) + load_pair(before, place))
-            value, grad_u = load_pair(written, lane), rate * change
+            value = load_pair(written, lane)
+            grad_u = rate * change
             grad_b = grad_b + (change + change) * value * key[j]
             grad_controls[keys * order + j] += lane_sum(grad_u * value)
             store(grad_written, lane, load_pair(grad_written, lane) + grad_u * key[j])

@@ -54,7 +54,8 @@ def gate(read: Reals4, value: Reals4, skip: Reals2, gates: Reals3, places: Integ
     for chunk in range(chunks):
         _add_skipped(pointer(read[chunk], 0), pointer(value[chunk], 0), pointer(skip, 0), heads, size, width)
         for t in range(size):
-            row, time = places[chunk, t, 0], places[chunk, t, 1]
+            row = places[chunk, t, 0]
+            time = places[chunk, t, 1]
             if time < 0:
                 continue
             _ungroup(scratch, pointer(read[chunk, 0, t], 0), heads, width, size * width)
@@ -74,7 +75,8 @@ def gate_adjoint(
     for chunk in range(chunks):
         _add_skipped(pointer(read[chunk], 0), pointer(value[chunk], 0), pointer(skip, 0), heads, size, width)
         for t in range(size):
-            row, time = places[chunk, t, 0], places[chunk, t, 1]
+            row = places[chunk, t, 0]
+            time = places[chunk, t, 1]
             if time < 0:
                 clear(scratch, channels)
             else:
@@ -102,7 +104,8 @@ def store_gradients(
         _add_skipped(pointer(grad_value[chunk], 0), given, pointer(skip, 0), heads, size, width)
         _add_over_time(pointer(grad_skip, 0), given, pointer(value[chunk], 0), heads, size, width)
         for t in range(size):
-            row, time = places[chunk, t, 0], places[chunk, t, 1]
+            row = places[chunk, t, 0]
+            time = places[chunk, t, 1]
             if time < 0:
                 continue
             _ungroup(scratch, pointer(grad_value[chunk, 0, t], 0), heads, width, size * width)
