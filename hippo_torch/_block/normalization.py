@@ -1,18 +1,27 @@
 """The block's normalization: its definition, and the same in place with its adjoint."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from hippo_torch._common import kernels
+from hippo_torch._common import self_check
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.kernels import KernelError
-from hippo_torch._legs import backends, routing, self_check
+from hippo_torch._common.kernels import Fallback
+from hippo_torch._legs import backends, routing
 from hippo_torch._legs.interface import Settings
 
 _FLOOR = 1e-6  # a mean square below this is faded out rather than blown up
+
+
+class Kernels(Protocol):
+    """What the modules `numba_kernels` and `triton_kernels` provide."""
+
+    def normalize(self, c: Tensor, floor: float, scale: Tensor) -> None:
+        """Normalize `c`, and fill `scale`."""
+
+    def normalize_adjoint(self, gradient: Tensor, result: Tensor, scale: Tensor) -> None:
+        """Take the `gradient` of the `result` back through `normalize`, in place."""
 
 
 def normalized(c: Tensor) -> Tensor:
@@ -30,47 +39,50 @@ def normalized(c: Tensor) -> Tensor:
 def normalize(c: Tensor, settings: Settings) -> Tensor:
     """`normalized`, in place, for contiguous `c` (batch, length, channels, order). Returns the scale."""
     scale = c.new_empty(*c.shape[:2], 1, 1)
-    if _by_kernel(c, settings, lambda module: module.normalize(c, _FLOOR, scale)):
-        return scale
+    with Fallback(c.device, settings.backend, _prove):
+        if (kernels := _kernels(c, settings)) is not None:
+            kernels.normalize(c, _FLOOR, scale)
+            return scale
     means = c[..., 0].clone()
     c[..., 0] = 0
-    scale = (torch.linalg.vector_norm(c.flatten(2), dim=2).square_() / _scaled(c) + _FLOOR).rsqrt_()[..., None, None]
-    c.mul_(scale)[..., 0] = means
+    mean_square = torch.linalg.vector_norm(c.flatten(2), dim=2).square_() / _scaled(c)
+    scale = (mean_square + _FLOOR).rsqrt_()[..., None, None]
+    c.mul_(scale)
+    c[..., 0] = means
     return scale
 
 
 def normalize_adjoint(gradient: Tensor, result: Tensor, scale: Tensor, settings: Settings) -> Tensor:
-    """The gradient of what `normalize` was given, in place of that of its `result`, which is spoiled."""
-    if _by_kernel(result, settings, lambda module: module.normalize_adjoint(gradient, result, scale)):
-        return gradient
+    """The gradient of what `normalize` was given, in place of that of its `result`, which may be overwritten."""
+    with Fallback(result.device, settings.backend, _prove):
+        if (kernels := _kernels(result, settings)) is not None:
+            kernels.normalize_adjoint(gradient, result, scale)
+            return gradient
     to_means = gradient[..., 0].clone()
     result[..., 0] = 0
     along = torch.linalg.vecdot(gradient.flatten(2), result.flatten(2))[..., None, None]
-    gradient.addcmul_(result, along / -_scaled(result)).mul_(scale)[..., 0] = to_means
+    gradient.addcmul_(result, along / -_scaled(result)).mul_(scale)
+    gradient[..., 0] = to_means
     return gradient
 
 
 def _scaled(c: Tensor) -> int:
+    """How many coefficients of one position are scaled."""
     return max(1, c.shape[-2] * (c.shape[-1] - 1))
 
 
-def _by_kernel(c: Tensor, settings: Settings, run: Callable[[Any], None]) -> bool:
-    """Call `run` with the kernels of the backend which made `c`. Returns false if there are none that work."""
+def _kernels(c: Tensor, settings: Settings) -> Kernels | None:
+    """Those of the backend which made `c`, if it has any that work."""
     path = routing.route(settings, c, "all")
-    try:
-        if path.backend.name == "numba" and not path.on_host:
-            from hippo_torch._block import numba_kernels
+    if path.backend.name == "numba" and not path.on_host:
+        from hippo_torch._block import numba_kernels
 
-            run(numba_kernels)
-            return True
-        if path.backend.name == "triton" and backends.passes(_prove, c.device, c.dtype):
-            from hippo_torch._block import triton_kernels
+        return numba_kernels
+    if path.backend.name == "triton" and backends.passes(_prove, c.device, c.dtype):
+        from hippo_torch._block import triton_kernels
 
-            run(triton_kernels)
-            return True
-    except KernelError as error:
-        kernels.give_up(error, c.device, settings.backend, family=_prove)
-    return False
+        return triton_kernels
+    return None
 
 
 def _prove(device: torch.device, dtype: torch.dtype) -> None:
@@ -83,7 +95,6 @@ def _prove(device: torch.device, dtype: torch.dtype) -> None:
     triton_kernels.normalize_adjoint(gradient, result, scale)
     on_host = Settings(0, 200, "bilinear", "dense", False)
     want_scale = normalize(c, on_host)
-    self_check.compare("normalization", result, c, dtype)
-    self_check.compare(
-        "normalization's gradient", gradient, normalize_adjoint(cotangent, c, want_scale, on_host), dtype
-    )
+    want_gradient = normalize_adjoint(cotangent, c.clone(), want_scale, on_host)
+    self_check.compare("normalization", result, c, self_check.rounding(dtype))
+    self_check.compare("normalization's gradient", gradient, want_gradient, self_check.rounding(dtype))

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._common import kernels
+from hippo_torch._common import self_check
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.fused_gradients import gradients_by_definition
 from hippo_torch._common.guard import FLOATS, Guard
-from hippo_torch._common.kernels import KernelError
-from hippo_torch._legs import backends, routing, self_check
+from hippo_torch._common.kernels import Fallback
+from hippo_torch._legs import backends, routing
 from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
@@ -38,11 +38,9 @@ def advance(settings: Settings, stream: Stream, pace: Tensor, x: Tensor) -> Tick
             guard.tensor("the state's counts", clock.counts, ((1, len(x)),), torch.float64)
             guard.tensor("the state's elapsed time", clock.elapsed, ((1, len(x)),), torch.float64)
             counts, elapsed = (part.expand(len(x)).contiguous() for part in (clock.counts, clock.elapsed))  # type: ignore[union-attr]
-        try:
+        with Fallback(x.device, settings.backend, _prove):
             growth, elapsed, counts = _ByKernel.apply(pace.contiguous(), counts, elapsed, settings.backend)
             return Ticks(None, growth, None, None, Clock(None, counts, None, elapsed))
-        except KernelError as error:
-            kernels.give_up(error, x.device, settings.backend, family=_prove)
     return tick(settings, stream, Timing(rates=durations(pace)), x.shape[1], x.device)
 
 
@@ -82,11 +80,9 @@ class _ByKernel(torch.autograd.Function):
         (pace, counts, elapsed, growth, history), given = ctx.saved_tensors, (grad_growth, grad_elapsed)
         plain = all(gradient is None or is_plain_tensor(gradient) for gradient in given)
         if grad_growth is not None and plain and not torch.is_grad_enabled() and not is_traced():
-            try:
+            with Fallback(pace.device, ctx.backend, _prove):
                 to_pace, to_elapsed = triton_kernels.tick_back(pace, growth, history, grad_growth, grad_elapsed)
                 return to_pace, None, None if elapsed is None else to_elapsed, None
-            except KernelError as error:
-                kernels.give_up(error, pace.device, ctx.backend, family=_prove)
         inputs = pace, counts, elapsed
         return *gradients_by_definition(by_definition, inputs, ctx.needs_input_grad, (*given, None)), None
 
@@ -94,23 +90,27 @@ class _ByKernel(torch.autograd.Function):
 def _prove(device: torch.device, dtype: torch.dtype) -> None:
     from hippo_torch._block import triton_kernels
 
-    # Longer than a block of the kernel, and never just where a duration meets zero.
+    # The pace is longer than a block of the kernel. It avoids -4, where the duration has no derivative.
     pace, cotangent = self_check.varied(2, 3, triton_kernels.BLOCK + 9)
-    pace, counts = (
-        (8 * pace).where(pace != -0.5, 0),
-        torch.tensor([0, 5, loops.PENDING], dtype=torch.float64, device="cpu"),
-    )
-    elapsed, narrow = counts + 2, working_dtype(dtype)
+    pace = (8 * pace).where(pace != -0.5, 0)
+    counts = torch.tensor([0, 5, loops.PENDING], dtype=torch.float64, device="cpu")
+    elapsed = counts + 2
+    tolerance = self_check.rounding(working_dtype(dtype))
+
     want = by_definition(pace, counts, elapsed)
     given = pace.to(device, dtype)
     growth, history, counts_after, elapsed_after = triton_kernels.tick(given, counts.to(device), elapsed.to(device))
     for got, wanted in zip((growth, elapsed_after, counts_after), want, strict=True):
-        self_check.compare("clock", got.nan_to_num(posinf=-3), wanted.nan_to_num(posinf=-3), narrow)
+        self_check.compare("clock", got.nan_to_num(posinf=-3), wanted.nan_to_num(posinf=-3), tolerance)
+
     to_pace, to_elapsed = triton_kernels.tick_back(given, growth, history, cotangent.to(device), elapsed.to(device))
     # The host's own adjoint of the clock gives the right gradients.
-    times, to_rates, to_before = np.zeros((3, 0)), np.zeros(pace.shape), elapsed.numpy().copy()
+    times = np.zeros((3, 0))
+    to_rates = np.zeros(pace.shape)
+    to_before = elapsed.numpy().copy()
     before = times, durations(pace).numpy(), np.zeros(3), elapsed.numpy(), want[0].numpy(), times
     scratch = np.ones(pace.shape[1]), np.zeros(pace.shape[1])
     loops.adjoint(*before, cotangent.numpy(), np.zeros(3), np.zeros((3, 2)), to_before, times, to_rates, *scratch)
-    self_check.compare("clock's gradient", to_pace, torch.from_numpy(to_rates) * (pace > -4) * (pace + 6) / 16, dtype)
-    self_check.compare("clock's gradient", to_elapsed, torch.from_numpy(to_before), narrow)
+    slope = (pace > -4) * (pace + 6) / 16  # of the duration by the pace
+    self_check.compare("clock's gradient", to_pace, torch.from_numpy(to_rates) * slope, self_check.rounding(dtype))
+    self_check.compare("clock's gradient", to_elapsed, torch.from_numpy(to_before), tolerance)

@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 from collections.abc import Callable
+from types import ModuleType, TracebackType
 from typing import Any
 
 import torch
@@ -15,12 +16,12 @@ from hippo_torch._runtime.torch_private import constant_when_compiled
 
 HOST = torch.device("cpu")
 
-# Triton's kernels fail by families, each known by the self-check that covers it. The recurrence's is plain "triton".
+# Triton's kernels fail by families, each known by the self-check that covers it. The recurrence's is "triton" itself.
 Proof = Callable[..., None]
 works: dict[tuple[str | Proof, torch.device], bool] = {}  # for each backend or family, on each device that has tried it
 
 
-def load(backend: str, module: str) -> Any:
+def load(backend: str, module: str) -> ModuleType:
     """One of our modules that imports the package `backend`."""
     try:
         return importlib.import_module(module)
@@ -76,13 +77,41 @@ def give_up(error: KernelError, device: torch.device, asked_for: str = "auto", f
         warn(f"hippo_torch is using {substitute}: {error}")
 
 
+class Fallback:
+    """The one way to go on after a kernel has failed. The arguments are those of `give_up`.
+
+        with Fallback(device, asked_for):
+            return by_kernel()
+        return without_it()
+
+    A KernelError within the block gives those kernels up, and the code after the block runs.
+    """
+
+    __slots__ = ("asked_for", "device", "family")
+
+    def __init__(self, device: torch.device, asked_for: str = "auto", family: Proof | None = None) -> None:
+        self.device = device
+        self.asked_for = asked_for
+        self.family = family
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> bool:
+        if not isinstance(error, KernelError):
+            return False
+        give_up(error, self.device, self.asked_for, self.family)
+        return True
+
+
+NUMBA_FALLBACK = Fallback(HOST)  # for Numba's kernels in a call that did not name their backend
+
+
 def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
-    """A `loop` over plain arrays, compiled; None if Numba does not work."""
+    """A `loop` over NumPy arrays, compiled; None if Numba does not work."""
     if numba_works():
         from hippo_torch._numba import jit
 
-        try:
+        with NUMBA_FALLBACK:
             return jit.compiled(loop, signature, keep_subnormals=True)
-        except KernelError as error:
-            give_up(error, HOST)
     return None

@@ -1,4 +1,4 @@
-"""The recurrence and its derivatives on real tensors: route the call, make room for the result, run a backend.
+"""The recurrence and its derivatives: route the call, make room for the result, run a backend.
 
 Samples are (batch, length, channels), and states have the order as a fourth axis: an empty one where
 there are none. With `time_first`, the first two axes of both change places. If a kernel fails, the
@@ -8,9 +8,8 @@ call is routed again without it.
 import numpy as np
 from torch import Tensor
 
-from hippo_torch._common import kernels
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.kernels import KernelError
+from hippo_torch._common.kernels import Fallback
 from hippo_torch._common.operators import autocasting, without_autocast
 from hippo_torch._common.products import kept_bits
 from hippo_torch._legs import overflow, routing
@@ -33,15 +32,13 @@ def forward(
         return transfer.through_host(forward, x, carry, growth, settings, all_states, first_row)
     result = buffers.empty(shape, x)
     samples, states = settings.swap(x), _states(result, settings)
-    try:
+    with Fallback(x.device, settings.backend):
         with without_autocast(x.device):
             final = path.backend.forward(plan, samples, carry, states)
-    except KernelError as error:
-        kernels.give_up(error, x.device, settings.backend)
-        return forward(x, carry, growth, settings, all_states, first_row)
-    if x.is_cpu and not overflow.finite(plan, path.backend, samples, carry, states, final):
-        overflow.blame(plan, samples, carry, states, final, first_row)
-    return result, final
+        if x.is_cpu and not overflow.finite(plan, path.backend, samples, carry, states, final):
+            overflow.blame(plan, samples, carry, states, final, first_row)
+        return result, final
+    return forward(x, carry, growth, settings, all_states, first_row)
 
 
 def adjoint(
@@ -56,13 +53,10 @@ def adjoint(
         return transfer.through_host(adjoint, grad_states, grad_carry, growth, settings, carry_wanted)
     grad_carry = _given(grad_carry, grad_states, settings)
     grad_x = buffers.empty(grad_states.shape[:3], grad_carry)
-    try:
-        with without_autocast(grad_x.device):
-            first = path.backend.adjoint(plan, settings.swap(grad_x), grad_carry, _states(grad_states, settings))
-    except KernelError as error:
-        kernels.give_up(error, grad_x.device, settings.backend)
-        return adjoint(grad_states, grad_carry, growth, settings, carry_wanted)
-    return grad_x, first if carry_wanted else first.zero_()
+    with Fallback(grad_x.device, settings.backend), without_autocast(grad_x.device):
+        first = path.backend.adjoint(plan, settings.swap(grad_x), grad_carry, _states(grad_states, settings))
+        return grad_x, first if carry_wanted else first.zero_()
+    return adjoint(grad_states, grad_carry, growth, settings, carry_wanted)
 
 
 def growth_adjoint(
@@ -79,15 +73,12 @@ def growth_adjoint(
         return *(transfer.to_device(gradient, x.device) for gradient in gradients), to_growth.to(growth.device)
     carry, grad_carry = _given(carry, x, settings), _given(grad_carry, x, settings)
     grad_x = buffers.empty(x.shape, carry)
-    try:
-        with without_autocast(x.device):
-            first, to_growth = path.backend.growth_adjoint(
-                plan, settings.swap(x), carry, settings.swap(grad_x), grad_carry, _states(grad_states, settings)
-            )
-    except KernelError as error:
-        kernels.give_up(error, x.device, settings.backend)
-        return growth_adjoint(x, carry, growth, grad_states, grad_carry, settings)
-    return grad_x, first, to_growth.sum(2).to(growth.device).double().contiguous()
+    with Fallback(x.device, settings.backend), without_autocast(x.device):
+        first, to_growth = path.backend.growth_adjoint(
+            plan, settings.swap(x), carry, settings.swap(grad_x), grad_carry, _states(grad_states, settings)
+        )
+        return grad_x, first, to_growth.sum(2).to(growth.device).double().contiguous()
+    return growth_adjoint(x, carry, growth, grad_states, grad_carry, settings)
 
 
 def bare_product(x: Tensor, settings: Settings) -> Tensor | None:
@@ -100,11 +91,11 @@ def bare_product(x: Tensor, settings: Settings) -> Tensor | None:
     path, plan = _route(settings, x, None, "last", carried=False)
     if path.backend.name != "dense" or path.on_host or not summed.serves_whole(plan):
         return None
-    try:
+    with Fallback(x.device, settings.backend):  # the weights may be built by a kernel
         c = summed.whole(plan, settings.swap(x))
-    except KernelError:
-        return None  # the general path knows what to do about it
-    return c if not x.is_cpu or np.isfinite(c.numpy(force=True)).all() else None
+        if not x.is_cpu or np.isfinite(c.numpy(force=True)).all():
+            return c
+    return None  # the general call tells an overflow from a NaN that was given
 
 
 def _route(
@@ -114,7 +105,9 @@ def _route(
     if path.rebuilds:
         routing.warn_of_rebuilding(over_budget=settings.seen == 0)
     if growth is not None:
-        growth = growth.detach() if path.on_host or path.backend.name == "triton" else growth.detach().cpu()
+        growth = growth.detach()
+        if not path.on_host and path.backend.name != "triton":
+            growth = growth.cpu()
     return path, settings.plan(signal.shape[1 - settings.time_first], growth, carried, path.sweep)
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from hippo_torch._common.carry import Carry, working_dtype, zero_carry
-from hippo_torch._common.kernels import KernelError
 from hippo_torch._common.schemes import RESET, SCHEMES, START, Array
+from hippo_torch._common.self_check import compare, rounding, varied
 from hippo_torch._legs import quadrature, torch_step
 from hippo_torch._legs.interface import Backend, Plan
 
@@ -26,18 +25,6 @@ def prove(backend: Backend, device: torch.device, order: int, hold: int | None, 
         _prove_call(backend, uneven, device, working_dtype(dtype))
 
 
-def compare(name: str, got: Tensor, want: Tensor, dtype: torch.dtype) -> None:
-    """Raise KernelError unless a Triton kernel `got` what is wanted, as nearly as `dtype` allows."""
-    error = float((got.cpu().double() - want).abs().max() / want.abs().max().clamp(min=1e-3))
-    if not error <= max(1e-10, 300 * torch.finfo(working_dtype(dtype)).eps, torch.finfo(dtype).eps):
-        raise KernelError("triton", f"its {name} in a self-check is off by {error:.1e}")
-
-
-def varied(*shape: int) -> Tensor:
-    """Numbers in float64 that every dtype holds exactly. They leave the random generators alone."""
-    return torch.from_numpy(np.rint(64 * np.cos(np.arange(np.prod(shape)) ** 2.0)).reshape(shape) / 64)
-
-
 def _prove_call(backend: Backend, plan: Plan, device: torch.device, dtype: torch.dtype) -> None:
     x, cotangent = varied(1, plan.length, 2), varied(1, plan.length, 2, plan.order)
     samples, given = x.to(dtype).to(device), cotangent.to(dtype).to(device)
@@ -45,15 +32,15 @@ def _prove_call(backend: Backend, plan: Plan, device: torch.device, dtype: torch
     states, grad_x = torch.zeros_like(given), torch.zeros_like(samples, dtype=nothing.dtype)
     final = backend.forward(plan, samples, None, states)
     want = torch.einsum("nkj,bjc->bkcn", jacobian, x)
-    compare("result", states, want, dtype)
-    compare("carry", Carry.of(final).high, want[:, -1], nothing.dtype)
+    compare("result", states, want, rounding(dtype))
+    compare("carry", Carry.of(final).high, want[:, -1], rounding(nothing.dtype))
     backend.adjoint(plan, grad_x, nothing, given)
-    compare("gradient", grad_x, torch.einsum("nkj,bkcn->bjc", jacobian, cotangent), nothing.dtype)
+    compare("gradient", grad_x, torch.einsum("nkj,bkcn->bjc", jacobian, cotangent), rounding(nothing.dtype))
     if plan.scheme.rule and plan.irregular is not None:
         zeros = zero_carry(x, plan.order)
         _, want = torch_step.growth_adjoint(plan, x, zeros, torch.empty_like(x), zeros, cotangent)
         _, got = backend.growth_adjoint(plan, samples, nothing, grad_x, nothing, given)
-        compare("gradient for times", got, want, nothing.dtype)
+        compare("gradient for times", got, want, rounding(nothing.dtype))
 
 
 def _jacobian(plan: Plan) -> Array:

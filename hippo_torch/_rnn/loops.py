@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hippo_torch._common import kernels
 from hippo_torch._common.carry import Carry
-from hippo_torch._common.kernels import KernelError
+from hippo_torch._common.kernels import Fallback
 from hippo_torch._legs import compute, routing
 from hippo_torch._legs.interface import Plan, Settings, Stepper
 from hippo_torch._rnn.interface import Cell, Gradients, Loop, Stretch
@@ -20,17 +19,15 @@ def choose(loop: Loop, settings: Settings, backwards: bool) -> Cell:
     path = routing.route(settings, like.unsqueeze(0), "steps")
     if path.backend.stepper is None:
         return _ByTorch(loop, _ByCalls(settings), backwards)
-    try:
+    with Fallback(like.device, settings.backend):
         if path.backend.name == "numba":
             from hippo_torch._rnn import numba_loop
 
             if numba_loop.serves(loop):
                 return numba_loop.Cell(loop, backwards)
         stepper = path.backend.stepper(settings.method, settings.order, loop.batch, channels, like.dtype, like.device)
-    except KernelError as error:
-        kernels.give_up(error, like.device, settings.backend)
-        return choose(loop, settings, backwards)
-    return _ByTorch(loop, stepper, backwards)
+        return _ByTorch(loop, stepper, backwards)
+    return choose(loop, settings, backwards)
 
 
 class _ByTorch:

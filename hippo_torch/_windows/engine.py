@@ -16,7 +16,6 @@ from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.carry import two_sum
-from hippo_torch._common.kernels import KernelError
 from hippo_torch._windows import chunk_starts, stepwise
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import System
@@ -98,10 +97,8 @@ def _cut(block: slice, *tensors: Tensor | None) -> list[Tensor | None]:
 
 def _filler(system: System, like: Tensor) -> Filler:
     if like.is_cpu and kernels.numba_works():
-        try:
+        with kernels.NUMBA_FALLBACK:
             return _kernel(system, like.dtype) or stepwise
-        except KernelError as error:
-            kernels.give_up(error, like.device)
     return stepwise
 
 

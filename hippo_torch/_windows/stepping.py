@@ -9,7 +9,6 @@ from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.carry import two_sum, working_dtype
-from hippo_torch._common.kernels import KernelError
 from hippo_torch._common.schemes import Array
 from hippo_torch._runtime import cache
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
@@ -41,12 +40,13 @@ def quick_step(system: System, x: Any, carry: Tensor, pending: Tensor, reset: An
     if reset is not None:
         if not (_on_cpu(reset) and reset.dtype is torch.bool and reset.shape == x.shape[:1]):
             return None
-        carry = carry.masked_fill(reset.view(-1, *[1] * x.ndim) if x.ndim else reset, 0) if reset.any() else carry
-    try:
-        return _Step.apply(x, carry, system) if x.requires_grad or carry.requires_grad else _forward(x, carry, system)
-    except KernelError as error:
-        kernels.give_up(error, x.device)
-        return None
+        if reset.any():
+            carry = carry.masked_fill(reset.view(-1, *[1] * x.ndim) if x.ndim else reset, 0)
+    with kernels.NUMBA_FALLBACK:
+        if x.requires_grad or carry.requires_grad:
+            return _Step.apply(x, carry, system)
+        return _forward(x, carry, system)
+    return None
 
 
 def _on_cpu(tensor: Any) -> bool:
