@@ -55,7 +55,8 @@ def launches(call: Callable[[], object], target: GPUTarget) -> list[Launch]:
     triton.runtime.driver.set_active(driver)
     # Our backends accept CPU tensors if their kernels are not of this class, as under Triton's interpreter.
     as_if_interpreted = mock.patch.object(triton, "JITFunction", type("NoKernel", (), {}))
-    with mock.patch.object(JITFunction, "__getitem__", launcher), as_if_interpreted, _without_products():
+    as_its_build = mock.patch.object(torch.version, "hip", "any" if target.backend == "hip" else None)
+    with mock.patch.object(JITFunction, "__getitem__", launcher), as_if_interpreted, as_its_build, _without_products():
         call()
     return found
 

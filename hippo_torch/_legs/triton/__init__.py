@@ -14,7 +14,7 @@ from torch import Tensor
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._legs.interface import Backend, Plan
 from hippo_torch._legs.triton import kernels
-from hippo_torch._legs.triton.launch import lanes, launch, warps
+from hippo_torch._legs.triton.launch import all_registers, lanes, launch, warps
 from hippo_torch._runtime.transfer import to_device
 
 _SHORTEST_CHUNK = 64
@@ -120,13 +120,14 @@ def run(
 
     # A hold reads each coefficient's neighbours by their lanes, so it keeps them in order, as if each had a thread.
     threads = min(lanes(order), 32 * warps(order)) if plan.scheme.hold is None else lanes(order)
+    options = {} if plan.scheme.hold is None else all_registers(warps(order))
 
     def start(programs: int, survey: bool) -> None:
         has_states = states is not None and (backwards or not survey)
         flags = has_states, growth is not None, carry is not None, survey
         numbers = *strides, *sizes, *rule, *map(int, flags)
         constants = plan.scheme.hold, lanes(order), threads, backwards, changes is not None and not survey
-        launch(kernels.run, programs, *tensors, *numbers, *constants, num_warps=warps(order))
+        launch(kernels.run, programs, *tensors, *numbers, *constants, num_warps=warps(order), **options)
 
     if joints:
         start(joints * (sequences + plan.rows), survey=True)

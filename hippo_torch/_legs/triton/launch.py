@@ -27,10 +27,15 @@ def warps(order: int) -> int:
     return min(16, max(1, lanes(order) // 128))
 
 
-def launch(kernel: Any, programs: int, first: Tensor, *rest: Any, num_warps: int = 4) -> None:
+def all_registers(num_warps: int) -> dict[str, int]:
+    """The option that lets a kernel use all registers. Without it, NVIDIA's assembler may prefer to spill."""
+    return {} if torch.version.hip else {"maxnreg": min(255, 65_536 // (32 * num_warps))}
+
+
+def launch(kernel: Any, programs: int, first: Tensor, *rest: Any, num_warps: int = 4, **options: int) -> None:
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         try:
-            kernel[(programs,)](first, *rest, num_warps=num_warps, enable_fp_fusion=True)
+            kernel[(programs,)](first, *rest, num_warps=num_warps, enable_fp_fusion=True, **options)
         except Exception as error:
             raise KernelError("triton", error) from error
