@@ -1,6 +1,6 @@
 """Compile the kernels, test every layer on each device, and print what a bug report needs.
 
-Each layer runs forward and backward in float32, and is compared with a plain computation in float64 on the CPU. The
+Each layer runs forward and backward in float32, and is compared with a direct computation in float64 on the CPU. The
 exit status is 1 if anything fails.
 """
 
@@ -25,7 +25,11 @@ import hippo_torch
 from hippo_torch import FouT, LagT, LegS, LegSBlock, LegSMixer, LegSRNN, LegT, compat, reference
 from hippo_torch._legs import backends
 
-_BATCH, _LENGTH, _WIDTH, _ORDER, _WINDOW = 2, 70, 16, 8, 20
+_BATCH = 2
+_LENGTH = 70
+_WIDTH = 16
+_ORDER = 8
+_WINDOW = 20
 _TOLERANCE = 1e-4  # relative to the largest value
 _METHODS = ("bilinear", "approx_bilinear", "backward_euler", "forward_euler", "zoh", "foh")
 _SETTINGS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "OMP_NUM_THREADS", "NUMBA_CACHE_DIR", "NUMBA_DISABLE_JIT")
@@ -69,31 +73,35 @@ def _version(package: str) -> str:
 
 def _devices() -> list[torch.device]:
     accelerator = torch.accelerator.current_accelerator(check_available=True)
-    others = [torch.device(accelerator.type, n) for n in range(torch.accelerator.device_count())] if accelerator else []
-    return [torch.device("cpu"), *others]
+    devices = [torch.device("cpu")]
+    if accelerator:
+        devices += [torch.device(accelerator.type, index) for index in range(torch.accelerator.device_count())]
+    return devices
 
 
 def _describe(device: torch.device) -> str:
     if device.type == "cpu":
         return f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
     if device.type == "cuda":
-        return "{}, capability {}.{}".format(
-            torch.cuda.get_device_name(device), *torch.cuda.get_device_capability(device)
-        )
+        major, minor = torch.cuda.get_device_capability(device)
+        return f"{torch.cuda.get_device_name(device)}, capability {major}.{minor}"
     return "an accelerator"
 
 
 def _run(name: str, check: _Check) -> bool:
     """Print one line; and for a crash, the traceback. Falling back to a slower path counts as a failure."""
+    passed = False
     details = ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            passed, found = True, check()
+            found = check()
+            passed = True
         except _Mismatch as error:
-            passed, found = False, str(error)
+            found = str(error)
         except Exception as error:  # whatever it is, the other checks should still run
-            passed, found, details = False, type(error).__name__, traceback.format_exc()
+            found = type(error).__name__
+            details = traceback.format_exc()
     messages = dict.fromkeys(str(warning.message) for warning in caught)
     passed = passed and not any(message.startswith("hippo_torch is using") for message in messages)
     print(f"  {'ok' if passed else 'FAILED':<8}{name:<36}{found}")
@@ -136,7 +144,7 @@ def _triton(device: torch.device) -> str:
 
 
 def _legs(device: torch.device, method: str, timed: bool) -> str:
-    order = 3 if method == "forward_euler" else _ORDER  # which magnifies rounding errors at higher orders
+    order = 3 if method == "forward_euler" else _ORDER  # forward Euler magnifies rounding errors at higher orders
     times = np.random.default_rng(0).uniform(0.5, 1.5, _LENGTH).cumsum() if timed else None
     responses = reference.recurrence(np.eye(_LENGTH), order, method, times)
     return _linear(device, partial(LegS(order, method), times=times), responses)
@@ -144,7 +152,8 @@ def _legs(device: torch.device, method: str, timed: bool) -> str:
 
 def _window(device: torch.device, layer: nn.Module, measure: str) -> str:
     A, B = compat.transition(measure, _ORDER)
-    half_step, identity = A / (2 * _WINDOW), np.eye(_ORDER)
+    half_step = A / (2 * _WINDOW)
+    identity = np.eye(_ORDER)
     c: np.ndarray = np.zeros((_ORDER, _LENGTH))
     responses = []
     for impulse in np.eye(_LENGTH):
@@ -161,13 +170,14 @@ def _linear(device: torch.device, layer: Callable[[Tensor], Tensor], responses: 
 
 def _trainable(device: torch.device, build: Callable[..., nn.Module]) -> str:
     torch.manual_seed(0)
-    layer, plain = build(), build(backend="dense", dtype=torch.float64)
-    plain.load_state_dict(layer.state_dict())
-    for module in plain.modules():
+    layer = build()
+    definition = build(backend="dense", dtype=torch.float64)
+    definition.load_state_dict(layer.state_dict())
+    for module in definition.modules():
         module.register_forward_hook(lambda *_: None)  # a layer with hooks takes its plain path
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "backend 'dense'")  # that choice is this command's, and not its user's
-        wanted = _passes(plain, "cpu", torch.float64)
+        warnings.filterwarnings("ignore", "backend 'dense'")  # the user did not choose that backend, so is not warned
+        wanted = _passes(definition, "cpu", torch.float64)
     return _compare(_passes(layer.to(device), device, torch.float32), wanted)
 
 
@@ -176,12 +186,15 @@ def _passes(layer: Callable[[Tensor], Tensor], device: torch.device | str, dtype
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(_BATCH, _LENGTH, _WIDTH, generator=generator).to(device, dtype).requires_grad_()
     output = layer(x)
-    output = output[0] if isinstance(output, tuple) else output
+    if isinstance(output, tuple):  # an RNN also returns its state
+        output = output[0]
     parameters = list(layer.parameters()) if isinstance(layer, nn.Module) else []
     cotangent = torch.randn(output.shape, generator=generator).to(output)
     by_input, *by_parameter = torch.autograd.grad(output, [x, *parameters], cotangent)
-    joined = [torch.cat([gradient.flatten() for gradient in by_parameter])] if parameters else []
-    return [output.detach(), by_input, *joined]
+    results = [output.detach(), by_input]
+    if parameters:
+        results.append(torch.cat([gradient.flatten() for gradient in by_parameter]))
+    return results
 
 
 def _compare(got: list[Tensor], wanted: list[Tensor]) -> str:

@@ -30,17 +30,19 @@ def checked_path(path: Path) -> Path:
 
 def draw(recording: Recording, fits: dict[int, Fit], path: Path) -> None:
     """A row for each order, and a column for each of the first channels."""
-    places = np.arange(len(recording.samples)) / (recording.rate or 1) if recording.stamps is None else recording.stamps
+    places = recording.stamps
+    if places is None:
+        places = np.arange(len(recording.samples)) / (recording.rate or 1)
     names = recording.names[:MOST_CHANNELS]
     with matplotlib.rc_context(_SETTINGS):
         figure = Figure(figsize=(max(9, 3.5 * len(names)), 1 + 1.4 * len(fits)), layout="constrained")
         grid = figure.subplots(len(fits), len(names), sharex=True, sharey="col", squeeze=False)
         for channel, name in enumerate(names):
             grid[0, channel].set_title(name if len(name) <= 40 else f"{name[:39]}…", fontsize="medium")
-            real = ~np.isnan(recording.samples[:, channel])
+            present = ~np.isnan(recording.samples[:, channel])
             for axes, fit in zip(grid[:, channel], fits.values(), strict=True):
-                axes.plot(places[real], recording.samples[real, channel], color="silver", linewidth=0.8)
-                axes.plot(places[real], fit.rebuilt[real, channel], linewidth=0.8)
+                axes.plot(places[present], recording.samples[present, channel], color="silver", linewidth=0.8)
+                axes.plot(places[present], fit.rebuilt[present, channel], linewidth=0.8)
         if places.dtype.kind == "M":
             ticks = AutoDateLocator(minticks=3, maxticks=6)
             grid[0, 0].xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks))

@@ -38,7 +38,8 @@ def fit(recording: Recording, order: int, method: str) -> Fit:
         signal, centre, scale = _standardize(recording.samples[np.ix_(rows, channels)])
         times = _times(recording, rows)
         even = recording.stamps is None and rows[-1] - rows[0] < len(rows)
-        coefficients = layer(torch.from_numpy(signal)[None], times=None if even else torch.from_numpy(times))[0]
+        stamps = None if even else torch.from_numpy(times)
+        coefficients = layer(torch.from_numpy(signal)[None], times=stamps)[0]
         curve = _evaluate(coefficients, _positions(times))
         rebuilt[np.ix_(rows, channels)] = centre + scale * curve
         errors[channels] = np.sqrt(np.mean((curve - signal) ** 2, axis=0))
@@ -70,10 +71,12 @@ def _standardize(samples: Array) -> tuple[Array, Array, Array]:
     The layer is linear and keeps constants, so this only keeps a large offset from using up the digits.
     """
     middle = samples.min(axis=0) / 2 + samples.max(axis=0) / 2
-    reach = np.abs(samples - middle).max(axis=0)
-    bounded = (samples - middle) / np.where(reach > 0, reach, 1)  # whose squares cannot overflow
-    mean, deviation = bounded.mean(axis=0), bounded.std(axis=0)
-    return (bounded - mean) / np.where(deviation > 0, deviation, 1), middle + reach * mean, reach * deviation
+    amplitude = np.abs(samples - middle).max(axis=0)
+    bounded = (samples - middle) / np.where(amplitude > 0, amplitude, 1)  # within [-1, 1], so no square overflows
+    mean = bounded.mean(axis=0)
+    deviation = bounded.std(axis=0)
+    standard = (bounded - mean) / np.where(deviation > 0, deviation, 1)
+    return standard, middle + amplitude * mean, amplitude * deviation
 
 
 def _times(recording: Recording, rows: NDArray[np.intp]) -> NDArray[Any]:

@@ -64,7 +64,9 @@ def _default_orders(length: int) -> list[int]:
 def main(arguments: list[str] | None = None) -> dict[int, dict[str, float]]:
     """Returns the error at each order, of each channel."""
     parser = _parser()
-    options = parser.parse_args(_shield_negatives(sys.argv[1:] if arguments is None else arguments))
+    if arguments is None:
+        arguments = sys.argv[1:]
+    options = parser.parse_args(_shield_negatives(arguments))
     choices = Choices(**{field.name: getattr(options, field.name) for field in fields(Choices)})
     if choices.first is not None and choices.first < 2:
         parser.error(f"--first must be at least 2, but got {choices.first}")
@@ -91,6 +93,8 @@ def main(arguments: list[str] | None = None) -> dict[int, dict[str, float]]:
         drawing.draw(recording, fits, output)
     except (OSError, RuntimeError, ValueError) as error:
         raise SystemExit(f"error: cannot write {output}: {error}") from None
-    partly = len(recording.names) > drawing.MOST_CHANNELS
-    print(f"Wrote {output}" + f", with the first {drawing.MOST_CHANNELS} channels" * partly)
+    if len(recording.names) > drawing.MOST_CHANNELS:
+        print(f"Wrote {output}, with the first {drawing.MOST_CHANNELS} channels")
+    else:
+        print(f"Wrote {output}")
     return {order: dict(zip(recording.names, fit.errors.tolist(), strict=True)) for order, fit in fits.items()}

@@ -14,12 +14,14 @@ _MOST_ADVICE = 4
 def reading(recording: Recording, method: str) -> list[str]:
     length, channels = recording.samples.shape
     if recording.time_name:
-        clock = f"times from {recording.time_name}"
+        spacing = f"times from {recording.time_name}"
+    elif recording.rate:
+        spacing = f"evenly spaced at {recording.rate:,.0f} Hz"
     else:
-        clock = f"evenly spaced at {recording.rate:,.0f} Hz" if recording.rate else "evenly spaced"
-    return [f"{length:,} samples of {channels} channel{'s' * (channels > 1)}, {clock}; method {method}"] + [
-        f"Note: {note}" for note in recording.notes
-    ]
+        spacing = "evenly spaced"
+    noun = "channels" if channels > 1 else "channel"
+    headline = f"{length:,} samples of {channels} {noun}, {spacing}; method {method}"
+    return [headline, *(f"Note: {note}" for note in recording.notes)]
 
 
 def errors(recording: Recording, fits: dict[int, Fit]) -> list[str]:
@@ -35,7 +37,7 @@ def errors(recording: Recording, fits: dict[int, Fit]) -> list[str]:
 
 
 def advice(recording: Recording, fits: dict[int, Fit], method: str) -> list[str]:
-    """For the channels that even the highest order fails."""
+    """What to try for each channel whose error is large even at the highest order."""
     order = max(fits)
     poor = np.flatnonzero(~(fits[order].errors < _POOR))
     lines = [f"{recording.names[index]}: {_remedy(recording, index, order, method)}" for index in poor[:_MOST_ADVICE]]

@@ -17,19 +17,22 @@ SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")
 def read(content: bytes, choices: Choices) -> Table:
     arrays = _load(content)
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
-    columns, notes = [], []
+    columns = []
+    notes = []
     for name, array in arrays.items():
         if name and (array.size < 2 or array.ndim > 2):
             notes.append(f"Left out {name}, of shape {array.shape}.")
         elif array.ndim == 1:
             columns += _fields(name, array)
         elif array.ndim == 2:
-            axis = _time_axis(array.shape, lengths) if choices.time_axis is None else choices.time_axis
-            if choices.time_axis is None and (axis == 1 or array.shape[0] == array.shape[1]):
-                notes.append(
-                    f"{name or 'The array'} has shape {array.shape}, and time was taken to run along axis {axis}; "
-                    f"if not, give --time-axis {1 - axis}."
-                )
+            axis = choices.time_axis
+            if axis is None:
+                axis = _time_axis(array.shape, lengths)
+                if axis == 1 or array.shape[0] == array.shape[1]:
+                    notes.append(
+                        f"{name or 'The array'} has shape {array.shape}, and time was taken to run along axis {axis}; "
+                        f"if not, give --time-axis {1 - axis}."
+                    )
             for index, values in enumerate(array.T if axis == 0 else array, 1):
                 columns += _fields(name and f"{name}[{index}]", values)
         else:
@@ -52,7 +55,9 @@ def _load(content: bytes) -> dict[str, NDArray[Any]]:
 def _time_axis(shape: tuple[int, ...], lengths: set[int]) -> int:
     """The axis that is as long as the file's 1-D arrays, or else the longer."""
     matching = [axis for axis in (0, 1) if shape[axis] in lengths]
-    return matching[0] if len(matching) == 1 else int(shape[1] > shape[0])
+    if len(matching) == 1:
+        return matching[0]
+    return int(shape[1] > shape[0])
 
 
 def _fields(name: str, array: NDArray[Any]) -> list[Column]:

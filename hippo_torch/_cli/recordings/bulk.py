@@ -21,11 +21,13 @@ def read(
     text: rows.Text, first: int, last: int, numeric: list[bool], mark: str | None
 ) -> tuple[list[NDArray[Any]], NDArray[np.intp]] | None:
     """The columns of lines `first` to `last`, and each row's line; or None. Those that are not `numeric` stay text."""
-    lines, numbers = text.lines[first - 1 : last], np.arange(first, last + 1)
+    lines = text.lines[first - 1 : last]
+    numbers = np.arange(first, last + 1)
     body = "\n".join(lines)
     if "#" in body or not all(lines):
         kept = [index for index, line in enumerate(lines) if line and not (line[0] == "#" and rows.is_comment(line))]
-        lines, numbers = [lines[index] for index in kept], numbers[kept]
+        lines = [lines[index] for index in kept]
+        numbers = numbers[kept]
         body = "\n".join(lines)
     try:
         frame = pd.read_csv(
@@ -60,7 +62,9 @@ def _exact_floats() -> dict[str, str]:
 
 def _has_short_row(lines: list[str], body: str, separator: str, columns: list[NDArray[Any]]) -> bool:
     """pandas pads a short row with gaps, so only a row that ends in a gap can be one."""
-    suspects = np.flatnonzero(columns[-1] == "" if columns[-1].dtype == object else np.isnan(columns[-1]))
+    last = columns[-1]
+    ends_in_gap = last == "" if last.dtype == object else np.isnan(last)
+    suspects = np.flatnonzero(ends_in_gap)
     if len(suspects) and separator != " " and '"' not in body:
         return body.count(separator) != len(lines) * (len(columns) - 1)
     try:
@@ -71,4 +75,6 @@ def _has_short_row(lines: list[str], body: str, separator: str, columns: list[ND
 
 def _cleaned(column: NDArray[Any], gaps: frozenset[str]) -> NDArray[Any]:
     cells = list(map(str.strip, column.tolist()))
-    return np.array([numerals.GAP if cell in gaps else cell for cell in cells] if gaps else cells, object)
+    if gaps:
+        cells = [numerals.GAP if cell in gaps else cell for cell in cells]
+    return np.array(cells, object)

@@ -13,16 +13,21 @@ from hippo_torch._cli.recordings.rows import PROBED
 
 
 def choose(table: Table, choices: Choices) -> Recording:
-    notes, columns, keys = list(table.notes), _named(table.columns), choices.columns or []
+    notes = list(table.notes)
+    columns = _named(table.columns)
+    keys = choices.columns or []
+
+    # The columns that hold the time.
     parts = times.choose(columns, choices.time, keys)
     if choices.sort and not parts:
         raise RecordingError("--sort needs times, but no column was taken for them; name one with --time")
     _check_lengths(parts)
     stamps = times.stamps(parts, table) if parts else None
-    time_name = " ".join(part.name for part in parts[: 1 if parts and parts[0].is_temporal else None]) or None
+    time_name = _time_name(parts)
     if len(parts) > 1:
         notes.append(f"The times are {', '.join(part.name for part in parts[:-1])} and {parts[-1].name} together.")
 
+    # The columns that tell the series apart, and the channels. A key of --columns may name a series or a column.
     by = series.labels([column for column in columns if column not in parts], choices.by, stamps)
     _check_lengths([*parts, *by])
     groups = series.split(by) if by else {}
@@ -35,6 +40,7 @@ def choose(table: Table, choices: Choices) -> Recording:
     samples = np.stack([_samples(column, table, gaps) for column in channels]).T
     names = [column.name for column in channels]
 
+    # The rows of each series in the order of their times, and then all series side by side.
     rows = list(groups.values()) or [np.arange(len(samples))]
     if time_name and stamps is not None:
         filled = np.isfinite(samples).sum(axis=1) > 0
@@ -47,13 +53,26 @@ def choose(table: Table, choices: Choices) -> Recording:
         names = [label if len(names) == 1 else f"{label} {name}" for label in groups for name in names]
         notes.append(f"Each {' and '.join(c.name for c in by)} is a series of its own; if not, give --by none.")
     elif stamps is not None:
-        samples, stamps = samples[rows[0]], stamps[rows[0]]
-    samples, stamps = samples[: choices.first], None if stamps is None else stamps[: choices.first]
+        samples = samples[rows[0]]
+        stamps = stamps[rows[0]]
+    samples = samples[: choices.first]
+    if stamps is not None:
+        stamps = stamps[: choices.first]
 
-    names, samples = _without_sparse(names, samples, stamps, notes, required=bool(picked if groups else wanted))
+    named_by_user = bool(picked if groups else wanted)
+    names, samples = _without_sparse(names, samples, stamps, notes, required=named_by_user)
     if table.rate is None:  # sound has no gaps
         notes += sentinels.notes(names, samples)
     return Recording(names, samples, stamps, time_name, table.rate, notes)
+
+
+def _time_name(parts: list[Column]) -> str | None:
+    """A column of dates gives its name to the whole time. Numbers, such as year and month, give all their names."""
+    if not parts:
+        return None
+    if parts[0].is_temporal:
+        return parts[0].name
+    return " ".join(part.name for part in parts)
 
 
 def _named(columns: list[Column]) -> list[Column]:
@@ -80,9 +99,11 @@ def _usable(
     numeric = []
     for number, (column, original) in enumerate(zip(columns, table.columns, strict=True), 1):
         values = column.values
-        if column in used or (not original.name and len(columns) > 1 and len(values) and pd.isna(values).all()):
+        if column in used:
             continue
-        if table.labelled and number == 1:  # the layout's note tells of it
+        if not original.name and len(columns) > 1 and len(values) and pd.isna(values).all():  # an empty column
+            continue
+        if table.labelled and number == 1:  # `layout.notes` has already said that this column holds labels
             continue
         if column.is_numeric:
             numeric.append(column)
@@ -110,7 +131,9 @@ def _contents(column: Column, number: int) -> str:
     words = [cell for cell in distinct if not (numerals.is_number(cell) or numerals.is_gap(cell))]
     if len(words) == 1 and any(map(numerals.is_number, distinct)):
         return f"text; if {words[0]!r:.60} marks a gap, give {numerals.as_option(words[0])}"
-    return f"text; if it tells several series apart, give --by {number}" if series.may_label(column) else "text"
+    if series.may_label(column):
+        return f"text; if it tells several series apart, give --by {number}"
+    return "text"
 
 
 def _samples(column: Column, table: Table, gaps: list[float]) -> NDArray[np.float64]:

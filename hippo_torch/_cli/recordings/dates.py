@@ -38,8 +38,8 @@ _DATE = re.compile(rf"(?P<day>{_DAY})(?:(?:T|,? +){_TIME} ?{_ZONE}?)?", re.IGNOR
 _DOTTED_DAY = re.compile(r"(?!00)\d+\.(0[1-9]|1[0-2])\.\d\d|(2[5-9]|[3-9]\d|\d{3,})\..*")
 _TO_SHAPE = str.maketrans("0123456789", "1111111111")
 
-# Formats of a day, once its separators are spaces.
-_PLAIN_FORMATS = ["%Y %m %d", "%Y %m", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y", "%b %Y", "%B %Y"]
+# Formats of a day, once its separators are spaces: those that can be read in one way only, and those of each order.
+_EVIDENT_FORMATS = ["%Y %m %d", "%Y %m", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y", "%b %Y", "%B %Y"]
 _ORDERED_FORMATS = {"dmy": ["%d %m %Y", "%d %m %y"], "mdy": ["%m %d %Y", "%m %d %y"], "ymd": ["%y %m %d"]}
 
 
@@ -89,7 +89,8 @@ def parse_clocks(cells: NDArray[Any], lines: NDArray[np.intp]) -> NDArray[np.tim
 
 def parse_dates(cells: NDArray[Any], lines: NDArray[np.intp], order: str | None) -> NDArray[np.datetime64]:
     """Those with a zone are brought to UTC; the others stay as written, whatever this computer's zone."""
-    clocks, written = np.zeros(len(cells), "m8[ns]"), np.full(len(cells), -1)
+    clocks = np.zeros(len(cells), "m8[ns]")
+    written = np.full(len(cells), -1)
     spellings: dict[str, int] = {}  # each way that a day is written, and its number in `written`
     zoned = {}
     for rows, match, characters in _alike(cells, lines, _DATE, "a date"):
@@ -113,8 +114,13 @@ def join(parts: list[NDArray[Any]]) -> NDArray[np.datetime64]:
     kinds = "".join("n" if part.dtype.kind in "biuf" else part.dtype.kind for part in parts)
     if not re.fullmatch("(M|nnn)(m|n{0,3})|nn", kinds):
         raise RecordingError("--time must list a date, or a year, month and day, and then the time of day or its parts")
-    stamps, rest = (parts[0], parts[1:]) if kinds[0] == "M" else (_calendar_days(*parts[:3]), parts[3:])
-    for part, (seconds, limit) in zip(rest, [(3600, 25), (60, 60), (1, 61)], strict=False):
+    if kinds[0] == "M":
+        stamps = parts[0]
+        time_of_day = parts[1:]
+    else:
+        stamps = _calendar_days(*parts[:3])
+        time_of_day = parts[3:]
+    for part, (seconds, limit) in zip(time_of_day, [(3600, 25), (60, 60), (1, 61)], strict=False):
         if part.dtype.kind != "m":
             part = np.where((part >= 0) & (part < limit), np.round(1e6 * seconds * part), np.nan).astype("m8[us]")
         stamps = _add(stamps, part)
@@ -125,21 +131,21 @@ def unpack(numbers: NDArray[Any]) -> NDArray[Any]:
     """The dates that `numbers` spell, if all are like 202401, 20240131 or 20240131183000; otherwise the numbers."""
     known = np.isfinite(numbers)
     whole = numbers[known]
+    if not len(whole):
+        return numbers
     for pairs in 1, 2, 4, 5:  # of digits, after the year
-        if (
-            len(whole)
-            and 1800 * 100**pairs <= whole.min()
-            and whole.max() < 2100 * 100**pairs
-            and not (whole % 1).any()
-        ):
+        one_year = 100**pairs
+        in_range = 1800 * one_year <= whole.min() and whole.max() < 2100 * one_year
+        if in_range and not (whole % 1).any():
             digits = np.where(known, numbers, 0).astype(np.int64)
-            stamps = join([digits // 100**pairs, *(digits // 100**place % 100 for place in reversed(range(pairs)))])
+            after_year = [digits // 100**place % 100 for place in reversed(range(pairs))]
+            stamps = join([digits // one_year, *after_year])
             return numbers if np.isnat(stamps[known]).any() else stamps
     return numbers
 
 
 def _coarsest(clocks: NDArray[Any]) -> NDArray[Any]:
-    """In microseconds if that loses nothing, since nanoseconds reach only from 1678 to 2261."""
+    """In microseconds if that loses nothing, since nanoseconds cover only the years 1678 to 2261."""
     coarse = clocks.astype("m8[us]")
     return coarse if np.array_equal(coarse, clocks, equal_nan=True) else clocks
 
@@ -171,7 +177,8 @@ def _alike(
             text = "".join(cells[rows].tolist()).encode("ascii", "replace")
             yield rows, match, np.frombuffer(text, np.uint8).reshape(len(rows), -1)
         elif not is_gap(shape):
-            line, cell = lines[rows[0]], cells[rows[0]]
+            line = lines[rows[0]]
+            cell = cells[rows[0]]
             raise RecordingError(f"line {line} has {cell!r:.60}, which is not {kind}; correct or remove it")
 
 
@@ -186,12 +193,15 @@ def _field(match: re.Match[str], characters: NDArray[np.uint8], name: str) -> ND
 def _time_of_day(match: re.Match[str], characters: NDArray[np.uint8], lines: NDArray[np.intp]) -> NDArray[Any]:
     hours, minutes, seconds = (_field(match, characters, name) for name in ("first", "second", "third"))
     if match["fraction"] and not match["third"]:  # only seconds have a fraction, so 05:43.2 lacks the hours
-        hours, minutes, seconds = seconds, hours, minutes
+        seconds = minutes
+        minutes = hours
+        hours = np.zeros_like(hours)
     if match["half"]:
         hours = hours % 12 + (12 if match["half"].lower() == "pm" else 0)
     if (wrong := (seconds > 60) | ((minutes > 59) & (hours > 0))).any():
-        line, clock = lines[wrong.argmax()], characters[wrong.argmax(), match.start("first") :].tobytes().decode()
-        raise RecordingError(f"line {line} has {clock!r}, which is not a time of day; correct or remove it")
+        row = wrong.argmax()
+        clock = characters[row, match.start("first") :].tobytes().decode()
+        raise RecordingError(f"line {lines[row]} has {clock!r}, which is not a time of day; correct or remove it")
     nanoseconds = _field(match, characters, "fraction") * 10 ** max(0, 9 - len(match["fraction"] or ""))
     return ((3600 * hours + 60 * minutes + seconds) * 10**9 + nanoseconds).astype("m8[ns]")
 
@@ -203,11 +213,11 @@ def _offset(match: re.Match[str], characters: NDArray[np.uint8]) -> NDArray[Any]
 
 
 def _days(written: list[str], order: str | None, line_of: Callable[[int], int]) -> NDArray[np.datetime64]:
-    """One format must fit them all."""
+    """The days that `written` spells. One format must fit them all."""
     if order is None and "." in written[0]:
         order = "dmy"  # nobody puts the month first between dots
     orders = [order] if order else list(_ORDERED_FORMATS)
-    formats = _PLAIN_FORMATS + [form for name in orders for form in _ORDERED_FORMATS[name]]
+    formats = _EVIDENT_FORMATS + [form for name in orders for form in _ORDERED_FORMATS[name]]
     spaced = re.sub(r"[-/., ]+", " ", "\n".join(written)).split("\n")
     # A format that fails is slow, so each must first fit one of three days.
     probe = [spaced[0], spaced[len(spaced) // 2], spaced[-1]]

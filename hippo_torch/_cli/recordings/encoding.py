@@ -42,7 +42,8 @@ def _evident(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # Without a mark, a table in UTF-16 is mostly printable bytes that alternate with zeros.
-    even, odd = content[:_OPENING:2], content[1:_OPENING:2]
+    even = content[:_OPENING:2]
+    odd = content[1:_OPENING:2]
     for encoding, low, high in (("utf-16-le", even, odd), ("utf-16-be", odd, even)):
         if high.count(0) > 0.8 * len(high) and 0 not in low:
             return encoding

@@ -67,7 +67,9 @@ def notes(layout: Layout) -> list[str]:
     said = []
     if skipped:
         shown = ", ".join(f"{row.line} ({' '.join(row.cells).strip()[:30]!r})" for row in skipped[:3])
-        said.append(f"Skipped as not data: line {shown}{f' and {len(skipped) - 3} more' * (len(skipped) > 3)}.")
+        if len(skipped) > 3:
+            shown += f" and {len(skipped) - 3} more"
+        said.append(f"Skipped as not data: line {shown}.")
     if header and labelled:
         said.append(f"Line {header.line} is one name short, so the first cell of each row was read as its label.")
     if header and header.comment:
@@ -78,7 +80,7 @@ def notes(layout: Layout) -> list[str]:
 
 
 def _header(above: list[Row], width: int, least: int, separator: str) -> Row | None:
-    """Of a title, group names, names and units, the names have the most words that are no units."""
+    """The row of names. It has more words that are not units of measure than a title or any other row above."""
 
     def names_time(row: Row) -> bool:
         return any(map(dates.names_time, row.cells))
@@ -102,7 +104,9 @@ def _header(above: list[Row], width: int, least: int, separator: str) -> Row | N
     if not fitting:
         return None
     last = fitting[-1]  # such as "time,400,500"
-    return None if any(map(str.isdigit, last.cells[0])) or (last.comment and not names_time(last)) else last
+    if any(map(str.isdigit, last.cells[0])) or (last.comment and not names_time(last)):
+        return None
+    return last
 
 
 def _header_without_label(usual: Row | None, above: list[Row], body: list[Row], separator: str) -> Row | None:
@@ -111,7 +115,9 @@ def _header_without_label(usual: Row | None, above: list[Row], body: list[Row], 
     header = _header(short, len(body[0].cells), 1, separator)
     if header is None or (usual and _names(usual) > _names(header)):
         return None
-    return header if row_labels.are_present(header, body, separator, otherwise_unread=usual is None) else None
+    if not row_labels.are_present(header, body, separator, otherwise_unread=usual is None):
+        return None
+    return header
 
 
 def _names(row: Row) -> int:

@@ -53,10 +53,10 @@ def parse(cells: Iterable[str], lines: Iterable[int], mark: str | None) -> NDArr
     """Whole numbers stay int64, where nanosecond stamps are exact. Without a `mark`, no cell may need one."""
     pattern = _NUMBER[mark or "."]
     to_python = _TO_ASCII | str.maketrans(mark or ".", ".", _OTHER[mark or "."] + _GROUPERS)
-    plain = []
+    literals = []  # the cells as Python would write them
     for cell, line in zip(cells, lines, strict=True):
         if is_gap(cell):
-            plain.append(GAP)
+            literals.append(GAP)
         elif not is_number(cell):
             raise RecordingError(
                 f"line {line} has {cell!r:.60}, which is not a number; if it marks a gap, give {as_option(cell)}; "
@@ -71,8 +71,8 @@ def parse(cells: Iterable[str], lines: Iterable[int], mark: str | None) -> NDArr
                 f"line {line} has {cell!r}, which may have decimals or thousands; give --decimal . or --decimal ,"
             )
         else:
-            plain.append(cell.translate(to_python))
+            literals.append(cell.translate(to_python))
     try:
-        return np.array([int(cell) for cell in plain], np.int64)
+        return np.array([int(cell) for cell in literals], np.int64)
     except (ValueError, OverflowError):
-        return np.array([float(cell) for cell in plain])
+        return np.array([float(cell) for cell in literals])

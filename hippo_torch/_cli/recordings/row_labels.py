@@ -23,9 +23,13 @@ def one_short(above: list[Row], body: list[Row]) -> list[Row]:
 
 
 def are_present(header: Row, body: list[Row], separator: str, otherwise_unread: bool) -> bool:
-    """For a `header` that is one cell short. A weak sign is enough if it is `otherwise_unread`."""
+    """Whether the rows begin with labels, given a `header` that is one cell short.
+
+    `otherwise_unread` says that the table has no header unless they do. A weak sign is then enough.
+    """
     columns = _columns(body)
-    labels, first = columns[0], body[0]
+    labels = columns[0]
+    first = body[0]
     if not all(labels) or len(set(labels)) < len(labels):
         return False
     if _time_lines_up(header, columns, separator):
@@ -47,12 +51,12 @@ def are_present(header: Row, body: list[Row], separator: str, otherwise_unread: 
 
 
 def _width(row: Row) -> int:
-    """Without any empty cells at its end."""
+    """The number of cells, without any empty ones at the row's end."""
     return max((number for number, cell in enumerate(row.cells, 1) if cell), default=0)
 
 
 def _columns(body: list[Row]) -> _Columns:
-    """Those that all of the first rows have."""
+    """The columns that all of the first rows have."""
     rows = [row for row in body[:_PROBED] if any(row.cells)]
     return list(zip(*(row.cells for row in rows), strict=False))[: max(map(_width, rows), default=0)]
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import filterfalse, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
@@ -32,6 +32,15 @@ class Text(NamedTuple):
     gaps: frozenset[str]  # the user's own words for a gap
 
 
+class _Reader(Protocol):
+    """What `csv.reader` returns."""
+
+    @property
+    def line_num(self) -> int: ...
+
+    def __iter__(self) -> Iterator[list[str]]: ...
+
+
 def is_value(cell: str) -> bool:
     return numerals.is_number(cell) or dates.is_date(cell) or dates.is_clock(cell)
 
@@ -54,7 +63,8 @@ def prepare(text: str, choices: Choices) -> Text:
     if "`" in text:
         lines = ["" if line.startswith("```") else line for line in lines]
     if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0]):
-        lines[0], separator = "", declared[1]
+        separator = declared[1]
+        lines[0] = ""
     else:
         separator = _separator(lines, choices.decimal)
     return Text(lines, separator, frozenset(filterfalse(numerals.is_number, choices.missing or [])))
@@ -70,7 +80,7 @@ def split(text: Text, start: int = 0, stop: int | None = None) -> list[Row]:
     return found
 
 
-def cells(lines: list[str], separator: str) -> Any:
+def cells(lines: list[str], separator: str) -> _Reader:
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -78,8 +88,9 @@ def cells(lines: list[str], separator: str) -> Any:
 
 def _rows(lines: list[str], separator: str, first: int = 1, check_quotes: bool = False) -> Iterator[Row]:
     comments = {index for index, line in enumerate(lines) if is_comment(line.lstrip() if separator == " " else line)}
-    lines = [_bare(line) if index in comments else line for index, line in enumerate(lines)]
-    reader, start = cells(lines, separator), 0
+    lines = [_uncommented(line) if index in comments else line for index, line in enumerate(lines)]
+    reader = cells(lines, separator)
+    start = 0
     try:
         for found in reader:
             if check_quotes and reader.line_num > start + 1:
@@ -92,7 +103,7 @@ def _rows(lines: list[str], separator: str, first: int = 1, check_quotes: bool =
         raise RecordingError(f"the text is not a table ({error}); look for a quote that is never closed") from error
 
 
-def _bare(comment: str) -> str:
+def _uncommented(comment: str) -> str:
     return comment.lstrip().lstrip("# ").replace('"', "").replace("\u00a0", " ")
 
 
@@ -104,7 +115,7 @@ def _check_quotes(lines: list[str], first: int, separator: str) -> None:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The one that leaves most digits in cells that make sense. The last lines are probed, as they hold no title.
+    """The separator that leaves most digits in numbers and dates. The last lines are probed, as they hold no title.
 
     Dialect sniffers split "1/31/2024 6:30 PM,1.5" at its spaces, or "1,5   2,5" at its commas, or trip over a title.
     """

@@ -18,7 +18,7 @@ def declared(missing: list[str] | None) -> list[float]:
 
 
 def notes(names: list[str], samples: NDArray[np.float64]) -> list[str]:
-    """They are only named, never dropped: a value far from the rest may be the one that matters."""
+    """Name the values that may mark a gap. None is dropped: a value far from the rest may be the one that matters."""
     found: dict[tuple[float, str], list[str]] = {}
     for name, channel in zip(names, samples.T, strict=True):
         channel = channel[~np.isnan(channel)]
@@ -26,12 +26,16 @@ def notes(names: list[str], samples: NDArray[np.float64]) -> list[str]:
             count = int((channel == value).sum())
             if (count > 1 or _USUAL.fullmatch(_spelled(value))) and (oddity := _oddity(value, channel)):
                 found.setdefault((value, oddity), []).append(f"{name} ({count:,} of {len(channel):,} samples)")
-    return [
-        f"{_spelled(value)} {oddity} of {', '.join(places[:5])}"
-        f"{f' and {len(places) - 5} more' * (len(places) > 5)}, and was read as data; "
-        f"if it marks a gap, give {numerals.as_option(_spelled(value))}."
-        for (value, oddity), places in found.items()
-    ]
+    said = []
+    for (value, oddity), places in found.items():
+        shown = ", ".join(places[:5])
+        if len(places) > 5:
+            shown += f" and {len(places) - 5} more"
+        said.append(
+            f"{_spelled(value)} {oddity} of {shown}, and was read as data; "
+            f"if it marks a gap, give {numerals.as_option(_spelled(value))}."
+        )
+    return said
 
 
 def _oddity(extreme: float, channel: NDArray[np.float64]) -> str | None:

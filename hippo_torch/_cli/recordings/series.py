@@ -21,8 +21,10 @@ _MOST_CELLS = 200_000_000
 
 def labels(columns: list[Column], keys: list[str] | None, stamps: NDArray[Any] | None) -> list[Column]:
     """The columns that tell the series apart: by their names, or because they explain why the times repeat."""
+    if keys == ["none"]:
+        return []
     if keys is not None:
-        return [] if keys == ["none"] else [column for key in keys for column in find(columns, key, "--by")]
+        return [column for key in keys for column in find(columns, key, "--by")]
     if named := [column for column in columns if is_named_as_label(column) and may_label(column)]:
         return named
     if stamps is None:
@@ -49,7 +51,8 @@ def is_named_as_label(column: Column) -> bool:
 
 def split(by: list[Column]) -> dict[str, NDArray[np.intp]]:
     """The rows of each series, in the order of their first appearance."""
-    names, codes = [""], np.zeros(len(by[0].values), np.intp)
+    names = [""]
+    codes = np.zeros(len(by[0].values), np.intp)
     for column in by:
         own, distinct = pd.factorize(column.checked(), use_na_sentinel=False)
         words = [f"{column.name} {label}" if column.is_numeric else str(label) for label in distinct]
@@ -78,4 +81,6 @@ def side_by_side(
         raise RecordingError(f"the table holds {len(series):,} series, which is too many; pick some with --columns")
     wide = np.full(shape, np.nan)
     wide[places, np.repeat(range(len(series)), [len(own) for own in series])] = samples[rows]
-    return wide.reshape(shape[0], shape[1] * shape[2]), None if stamps is None else stamps[rows[firsts]]
+    if stamps is not None:
+        stamps = stamps[rows[firsts]]
+    return wide.reshape(shape[0], shape[1] * shape[2]), stamps

@@ -16,7 +16,8 @@ def read(content: bytes) -> Table:
     try:
         with soundfile.SoundFile(io.BytesIO(content)) as file:
             samples = file.read(dtype="float64", always_2d=True)
-            rate, log = file.samplerate, file.extra_info
+            rate = file.samplerate
+            log = file.extra_info
     except soundfile.LibsndfileError as error:
         raise RecordingError(
             f"this is not a table of text, a .npy or .npz file, or an intact sound file ({error.error_string})"

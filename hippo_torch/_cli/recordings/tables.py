@@ -1,6 +1,6 @@
 """From a text file to columns of numbers, dates, times of day or text."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,12 @@ from hippo_torch._cli.recordings.rows import PROBED, Row, Text, is_value, mostly
 
 _HEAD = 500  # lines that are searched for the start of a long table
 
-_Split = tuple[Layout, list[NDArray[Any]], NDArray[np.intp], str | None]  # with columns, their lines, the decimal mark
+
+class _Split(NamedTuple):
+    layout: Layout
+    cells: list[NDArray[Any]]  # column by column
+    lines: NDArray[np.intp]  # of each row
+    mark: str | None  # the decimal mark
 
 
 def read(content: bytes, choices: Choices) -> Table:
@@ -36,7 +41,8 @@ def read(content: bytes, choices: Choices) -> Table:
 def _split_by_row(text: Text) -> _Split:
     found = layout.locate(rows.split(text), text.separator)
     cells = _cells(found.body)
-    return found, cells, np.array([row.line for row in found.body]), _usual_mark(cells, text.separator)
+    lines = np.array([row.line for row in found.body])
+    return _Split(found, cells, lines, _usual_mark(cells, text.separator))
 
 
 def _split_in_bulk(text: Text, choices: Choices) -> _Split | None:
@@ -49,12 +55,15 @@ def _split_in_bulk(text: Text, choices: Choices) -> _Split | None:
         cells = _cells(found.body)
     except RecordingError:
         return None
-    first, last = found.body[0], found.body[-1]
+    first = found.body[0]
+    last = found.body[-1]
     if first.line > _HEAD - PROBED or last.line <= tail or len(first.cells) != len(cells):
         return None
     mark = choices.decimal or _usual_mark(cells, text.separator)
     columns = bulk.read(text, first.line, last.line, [_holds_numbers(column) for column in cells], mark)
-    return columns and (found, *columns, mark)
+    if columns is None:
+        return None
+    return _Split(found, *columns, mark)
 
 
 def _cells(body: list[Row]) -> list[NDArray[Any]]:

@@ -30,8 +30,11 @@ def choose(columns: list[Column], key: str | None, taken: list[str]) -> list[Col
     free = [column for column in columns if column.name not in channels]
     spread = _date_and_clock(columns) or _calendar(free)
     if key is not None:
-        named = [_single(columns, part) for part in ([key] if matching(columns, key) else key.split(","))]
-        return spread if len(named) == 1 and named[0] in spread else named
+        keys = [key] if matching(columns, key) else key.split(",")
+        named = [_single(columns, part) for part in keys]
+        if len(named) == 1 and named[0] in spread:
+            return spread
+        return named
 
     whole = [column for column in free if column.is_temporal] + [c for c in free if dates.names_time(c.name)]
     if spread and (not whole or whole[0] in spread):
@@ -128,12 +131,17 @@ def stamps(parts: list[Column], table: Table) -> NDArray[Any]:
         joined = dates.join(values)
         wrong = np.isnat(joined) & np.all([np.isfinite(part) for part in values], axis=0)
         if wrong.any():
-            names, place = ", ".join(part.name for part in parts), table.place(int(wrong.argmax()))
+            names = ", ".join(part.name for part in parts)
+            place = table.place(int(wrong.argmax()))
             raise RecordingError(f"{names} make no date and time at {place}; correct it, {_OTHERWISE}")
         return joined
-    if values[0].dtype.kind == "m":
-        return (values[0] - values[0][np.isfinite(values[0])][:1].sum()) / np.timedelta64(1, "s")
-    return dates.unpack(values[0]) if parts[0].is_numeric else values[0]
+    column = values[0]
+    if column.dtype.kind == "m":
+        origin = column[np.isfinite(column)][:1].sum()  # the first known time, or zero if there is none
+        return (column - origin) / np.timedelta64(1, "s")
+    if parts[0].is_numeric:
+        return dates.unpack(column)
+    return column
 
 
 def in_order(
@@ -141,18 +149,22 @@ def in_order(
 ) -> tuple[list[NDArray[np.intp]], list[str]]:
     """The rows of each series, oldest first, and what to say about them. Rows that are not `filled` need no time."""
     known = np.isfinite(stamps)
-    ordered, notes = [], []
+    ordered = []
+    notes = []
     repeats = setbacks = 0
     for rows in series:
         if len(lost := rows[filled[rows] & ~known[rows]]):
             place = table.place(lost[0])
             raise RecordingError(f"{name} is missing at {place}; fill it in, remove the row, {_OTHERWISE}")
         rows = rows[known[rows]]
-        earlier, later = stamps[rows[:-1]], stamps[rows[1:]]
-        falls, climbs = later < earlier, later > earlier
+        earlier = stamps[rows[:-1]]
+        later = stamps[rows[1:]]
+        falls = later < earlier
+        climbs = later > earlier
         if falls.sum() > climbs.sum():
             notes = ["The rows run from newest to oldest, and were turned round."]
-            rows, falls = rows[::-1], climbs[::-1]
+            rows = rows[::-1]
+            falls = climbs[::-1]
         if falls.any() and not sort:
             step = falls.argmax()
             raise RecordingError(
@@ -178,4 +190,6 @@ def in_order(
             f"{repeating}, so it is too coarse or the file holds several series; pick another --time, "
             f"name the column that tells the series apart with --by, {_OTHERWISE}"
         )
-    return ordered, notes + [f"{repeating}; no time passes there."] * bool(repeats)
+    if repeats:
+        notes.append(f"{repeating}; no time passes there.")
+    return ordered, notes
