@@ -10,7 +10,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,8 +33,8 @@ class TableMemory(NamedTuple):
 class _Entry(NamedTuple):
     tables: Tables
     size: int
-    stream: Any  # on CUDA: the stream that made the tables,
-    ready: Any  # and an event that follows their making
+    stream: torch.cuda.Stream | None  # on CUDA, the stream that made the tables
+    ready: torch.cuda.Event | None  # on CUDA, an event that follows their making
 
 
 class _Shelf:
@@ -57,7 +57,8 @@ class _Shelf:
 _budget = 512 << 20
 # Passing tables are for one stretch of a stream, or one length. They are many, and often never asked
 # for again, so they are never held at the cost of lasting ones.
-_passing, _lasting = _Shelf(), _Shelf()
+_passing = _Shelf()
+_lasting = _Shelf()
 # A CUDA graph replays raw addresses, so what it has read stays until the budget is set to zero.
 _captured = _Shelf()
 _lock = threading.Lock()
@@ -85,8 +86,9 @@ def set_table_budget(size: int) -> None:
         raise ValueError(f"size must not be negative, but got {size}")
     with _lock:
         _budget = operator.index(size)
-        for key in list(_captured.entries) if size == 0 else []:
-            _captured.drop(key)
+        if size == 0:
+            for key in list(_captured.entries):
+                _captured.drop(key)
         _evict()
     buffers.release()
 
@@ -114,11 +116,12 @@ def fetch(
         return _lend(entry)
     tables = _built(build)
     size = max(_BOOKKEEPING, sum(table.nbytes for table in tables))
-    # A tracer's tensors hold no numbers, and neither do those of a capture, until its replay.
+    # Tables without numbers are not kept: a tracer's have none, and a captured CUDA graph's get theirs at its replay.
     if type(tables[0]) is Tensor and size <= _budget and not transfer.capturing():
         stream = _current_stream(tables[0])
         with _lock:
-            shelf.put(key, _Entry(tables, size, stream, None if stream is None else stream.record_event()))
+            ready = None if stream is None else stream.record_event()
+            shelf.put(key, _Entry(tables, size, stream, ready))
             _evict()
     return tables
 
@@ -127,7 +130,8 @@ def _built(build: Callable[[], Tables]) -> Tables:
     if not torch.cuda.is_initialized() or transfer.capturing() or is_traced():
         with torch.inference_mode(False):
             return build()
-    # While a compiled CUDA graph warms up, all that this thread allocates is in its pool, where nothing may stay.
+    # While a compiled CUDA graph warms up, this thread allocates from the graph's own pool, where no tensor may
+    # outlive the call. So another thread builds the tables.
     with ThreadPoolExecutor(1) as aside:
         tables = aside.submit(build).result()
     stream = _current_stream(tables[0])
@@ -146,20 +150,20 @@ def _lend(entry: _Entry) -> Tables:
     if transfer.capturing():  # a capture begins by synchronizing, and cannot wait for an outside event
         with _lock:
             _captured.put(id(entry.tables), entry)
-    elif stream != entry.stream:
+    elif stream != entry.stream and entry.ready is not None:
         stream.wait_event(entry.ready)
         for table in entry.tables:
             table.record_stream(stream)  # else its memory could be reused while this stream reads it
     return entry.tables
 
 
-def _current_stream(table: Tensor) -> Any:
+def _current_stream(table: Tensor) -> torch.cuda.Stream | None:
     return torch.cuda.current_stream(table.device) if table.is_cuda else None
 
 
 def _held() -> int:
     held = _passing.size + _lasting.size + _captured.size
-    if _captured.entries:  # count none twice
+    if _captured.entries:  # a captured entry may be on another shelf too, and must count only once
         shelved = *_passing.entries.values(), *_lasting.entries.values()
         held -= sum(entry.size for entry in shelved if id(entry.tables) in _captured.entries)
     return held

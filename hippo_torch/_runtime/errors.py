@@ -6,7 +6,8 @@ class KernelError(RuntimeError):
 
     def __init__(self, backend: str, cause: object) -> None:
         super().__init__(backend, cause)
-        self.backend, self.cause = backend, cause
+        self.backend = backend
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"backend {self.backend!r} failed: {self.cause}"

@@ -45,7 +45,7 @@ class Team(NamedTuple):
     parallel: Callable[..., None]  # `GOMP_parallel`, which GNU's, LLVM's and Intel's runtimes all have
     thread_number: int | None  # the address of `omp_get_thread_num`
     entry: int  # the address of `_ENTRY`
-    engine: object  # which owns the memory at that address
+    engine: object  # LLVM's engine, which owns the memory at `entry` and so must be kept alive
 
     def run(self, task: Callable[[], None], needed: int, size: int) -> None:
         """Call `task` on up to `needed` threads of a team of `size`. The caller's is one of them."""
@@ -55,7 +55,7 @@ class Team(NamedTuple):
 
 @functools.cache
 def find() -> Team | None:
-    """That of the runtime which torch is linked to, or None if it is out of reach."""
+    """The team of the OpenMP runtime that torch is linked to, or None if that runtime cannot be called."""
     if torch_private.library_file is None:
         return None
     try:

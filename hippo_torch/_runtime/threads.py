@@ -1,8 +1,8 @@
 """Threads for kernels that release the GIL.
 
 After each of its operations, torch's OpenMP workers spin for some milliseconds, and would take the
-cores from any threads of ours. So where its runtime can be reached, the work runs on those very
-workers. Elsewhere, and after a fork, which OpenMP does not survive, it runs on plain threads.
+cores from any threads of ours. So where its runtime can be called, the work runs on those very
+workers. Elsewhere, and after a fork, which OpenMP does not survive, it runs on Python's threads.
 Numba's `parallel=True` is no option: it can change torch's thread count and kill forked workers.
 """
 
@@ -41,7 +41,7 @@ def share(job: Callable[[int, int], object], items: int, together: int, work: in
     """Call ``job(first, stop)`` on ranges that cover the items, and start at multiples of `together`.
 
     `work` is the size of all the jobs. It sets how many threads take part, of which the caller's is one.
-    If that is enough, no other is woken.
+    If one thread is enough, no other is woken.
     """
     threads = min(torch.get_num_threads(), -(-items // together), work // _WORK_PER_THREAD)
     if threads <= 1:
@@ -54,8 +54,8 @@ def share_products(job: Callable[[int, int], object], items: int, work: int) -> 
     """`share`, for a job that also calls torch's matrix products.
 
     Within OpenMP's team, each product stays on the thread that calls it, so that thread can safely take subnormal
-    numbers for zero, as the kernels do. On plain threads each product would start a team of its own. So without OpenMP,
-    the caller runs the whole job, and the threads are left to the products.
+    numbers for zero, as the kernels do. On Python's threads each product would start a team of its own. So without
+    OpenMP, the caller runs the whole job, and the threads are left to the products.
     """
 
     def flushing(first: int, stop: int) -> None:
@@ -72,7 +72,8 @@ def share_products(job: Callable[[int, int], object], items: int, work: int) -> 
     elif _team() is None:
         job(0, items)
     else:
-        _run(flushing, items, 1, max(min(available, items, work // _WORK_PER_THREAD), 1))
+        threads = min(available, items, work // _WORK_PER_THREAD)
+        _run(flushing, items, 1, max(threads, 1))
 
 
 def _team() -> team.Team | None:
@@ -95,7 +96,7 @@ def _run(job: Callable[[int, int], object], items: int, together: int, threads: 
                 stretch = stretches[(own + other) % threads]
                 while not errors and (n := _take(stretch, far_end=other > 0)) is not None:
                     job(edges[n], edges[n + 1])
-        except BaseException as error:  # it cannot pass through OpenMP
+        except BaseException as error:  # an exception cannot pass through OpenMP, so it is raised afterwards
             errors.append(error)
 
     openmp = _team()

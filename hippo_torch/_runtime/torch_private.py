@@ -8,7 +8,8 @@ import functools
 import importlib
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,39 +18,48 @@ from torch.autograd import forward_ad
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _find(name: str) -> Any:
+def _find(name: str) -> object:
     try:
         return functools.reduce(getattr, name.split(".")[1:], torch)
     except AttributeError:
         return None
 
 
-def _import(name: str) -> Any:
+def _function(name: str) -> Callable[..., Any] | None:
+    return cast(Callable[..., Any] | None, _find(name))
+
+
+def _import(name: str) -> ModuleType | None:
     try:
         return importlib.import_module(name)
     except ImportError:
         return None
 
 
-_transforms_active = _find("torch._C._are_functorch_transforms_active")  # is `torch.func` at work?
-_dispatch_modes = _find("torch._C._len_torch_dispatch_stack")  # does a tracer or a counter watch?
-_mode_in_slot = _find("torch._C._get_dispatch_mode")
+_transforms_active = _function("torch._C._are_functorch_transforms_active")  # is `torch.func` at work?
+_dispatch_modes = _function("torch._C._len_torch_dispatch_stack")  # does a tracer or a counter watch?
+_mode_in_slot = _function("torch._C._get_dispatch_mode")  # looks into `_PROXY_SLOT`
 _PROXY_SLOT = _find("torch._C._TorchDispatchModeKey.PROXY")  # where `make_fx` keeps its mode
-_key_included = _find("torch._C._dispatch_tls_is_dispatch_key_included")
+_key_included = _function("torch._C._dispatch_tls_is_dispatch_key_included")  # asks about `_PRE_DISPATCH`
 _PRE_DISPATCH = _find("torch._C.DispatchKey.PreDispatch")  # `make_fx(pre_dispatch=True)` shows in this alone
-_tracing_state = _find("torch._C._get_tracing_state") or torch.jit.is_tracing  # the same, but quicker
-_has_storage = _find("torch._C._has_storage")  # false for the wrappers of `torch.func`
-_is_zero = _find("torch.Tensor._is_zerotensor")  # autograd's zeros, which have no memory
-_forward_mode_allowed = _find("torch._C._is_fwd_grad_enabled")  # false in the forward of an autograd function
+_tracing_state = _function("torch._C._get_tracing_state") or torch.jit.is_tracing  # the private one is quicker
+_has_storage = _function("torch._C._has_storage")  # false for the wrappers of `torch.func`
+_is_zero = _function("torch.Tensor._is_zerotensor")  # autograd's zeros, which have no memory
+_forward_mode_allowed = _function("torch._C._is_fwd_grad_enabled")  # false in the forward of an autograd function
 _knows_dual_level = hasattr(forward_ad, "_current_level")  # is forward mode at work?
 
-# The library that is linked to torch's OpenMP runtime. Without it, kernels run on plain threads.
-library_file: str | None = _find("torch._C.__file__")
+# The library that is linked to torch's OpenMP runtime. Without it, kernels run on Python's threads.
+library_file = cast(str | None, _find("torch._C.__file__"))
 
 # The registry that lets `torch.export` and `torch.func` see into a state. It has no public counterpart.
-pytree = _import("torch.utils._pytree")
+pytree: Any = _import("torch.utils._pytree")
 
-_scan = _find("torch._higher_order_ops.scan")
+_scan = _function("torch._higher_order_ops.scan")
+
+# Torch looks these names up on our classes, so they have to be defined there:
+# - `_qkv_same_embed_dim`, on `MixerAttention`. `nn.TransformerEncoder` and its layers read it from their `self_attn`,
+#   and raise if it is missing. False keeps them from running a fused attention in place of the mixer.
+# - `_load_from_state_dict`, on the modules of `compat`. It lets them check and drop the matrices in a checkpoint.
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
@@ -62,7 +72,7 @@ def transformed() -> bool:
 
 
 def is_traced() -> bool:
-    """Whether anything but plain autograd may need to see the operations that run."""
+    """Whether anything but ordinary autograd may need to see the operations that run."""
     return (
         torch.compiler.is_compiling()
         or _dispatch_modes is None
@@ -87,7 +97,7 @@ def _before_dispatch() -> bool:
 
 
 def is_plain_tensor(tensor: Tensor) -> bool:
-    """Whether a tensor is surely just the numbers in its memory, with nothing for the dispatcher to resolve."""
+    """Whether a tensor is surely bare: just the numbers in its memory, with nothing for the dispatcher to resolve."""
     if type(tensor) is not Tensor or _has_storage is None or _is_zero is None:
         return False
     return _has_storage(tensor) and not (tensor.is_meta or tensor.is_neg() or _is_zero(tensor) or tensor.is_nested)
@@ -115,8 +125,9 @@ def reentrant_checkpoint() -> object:
     while frame is not None:
         if frame.f_code.co_name == "forward" and frame.f_globals.get("__name__") == "torch.utils.checkpoint":
             context = frame.f_locals.get("ctx")
-            needed = any(getattr(context, "needs_input_grad", ()))
-            return vars(context).setdefault("hippo_torch_token", object()) if needed else None
+            if not any(getattr(context, "needs_input_grad", ())):
+                return None
+            return vars(context).setdefault("hippo_torch_token", object())
         frame = frame.f_back
     return None
 

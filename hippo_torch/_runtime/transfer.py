@@ -1,7 +1,7 @@
 """Moving numbers between a device, the host and NumPy."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -52,16 +52,23 @@ def upload(device: torch.device, *tensors: Tensor | None) -> list[Any]:
         parts = to_device(torch.cat(aligned), device).split([len(part) for part in aligned])
         for (place, tensor), part in zip(local.items(), parts, strict=True):
             sent[place] = part[: tensor.nbytes].view(tensor.dtype).view(tensor.shape)
-    return [
-        sent[place] if place in sent else t if t is None else to_device(t, device) for place, t in enumerate(tensors)
-    ]
+    moved: list[Tensor | None] = []
+    for place, given in enumerate(tensors):
+        if given is None:
+            moved.append(None)
+        elif place in sent:
+            moved.append(sent[place])
+        else:
+            moved.append(to_device(given, device))
+    return moved
 
 
-def through_host(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> tuple[Tensor, ...]:
-    """`function` on the CPU, with its results sent to the device of its first argument."""
-    fetched = iter(to_host(*(given for given in arguments if isinstance(given, Tensor))))
-    results = function(*(next(fetched) if isinstance(given, Tensor) else given for given in arguments))
-    return tuple(to_device(result, arguments[0].device) for result in results)
+def through_host(function: Callable[..., Sequence[Tensor]], *arguments: object) -> tuple[Tensor, ...]:
+    """`function` on the CPU, with its results sent to the device of the first tensor among its arguments."""
+    tensors = [given for given in arguments if isinstance(given, Tensor)]
+    fetched = iter(to_host(*tensors))
+    on_host = [next(fetched) if isinstance(given, Tensor) else given for given in arguments]
+    return tuple(to_device(result, tensors[0].device) for result in function(*on_host))
 
 
 def refuse_capture(what: str) -> None:
@@ -88,13 +95,26 @@ class _Lent:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
 
-    def __dlpack__(self, **_: Any) -> Any:
+    def __dlpack__(self, **_: object) -> object:
         return to_dlpack(self.tensor)
 
 
+class _CopyContext(Protocol):
+    """The `ctx` of `_OneCopy`."""
+
+    device: torch.device
+    needs_input_grad: tuple[bool, ...]
+
+    def set_materialize_grads(self, value: bool) -> None: ...
+
+    def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+
 class _OneCopy(torch.autograd.Function):
+    """Several tensors of one device, brought to the host as one block of bytes."""
+
     @staticmethod
-    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: _CopyContext, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.device = tensors[0].device
         ctx.set_materialize_grads(False)
         raw = [_flat(tensor).view(torch.uint8) for tensor in tensors]
@@ -107,7 +127,7 @@ class _OneCopy(torch.autograd.Function):
         return copies
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _CopyContext, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         return tuple(None if gradient is None else to_device(gradient, ctx.device) for gradient in gradients)
 
 
