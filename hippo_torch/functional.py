@@ -1,6 +1,6 @@
 """`legs`: check a call, bring it to the canonical layout, run it, and put the result back in shape."""
 
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, overload
+from typing import TYPE_CHECKING, Literal, TypedDict, overload
 
 from torch import Tensor
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class _Options(TypedDict, total=False):
-    times: Any
+    times: object
     lengths: Values | None
     mask: Values | None
     initial_slope: Values | None
@@ -46,7 +46,7 @@ def legs(
     method: str = "bilinear",
     *,
     state: LegSState | None = None,
-    times: Any = None,
+    times: object = None,
     lengths: Values | None = None,
     mask: Values | None = None,
     initial_slope: Values | None = None,
@@ -90,7 +90,9 @@ def legs(
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
     apart = channels.masked_apart(timing) or (isinstance(state, LegSState) and state._clock.by_channel())
     if apart:
-        state, (layout, samples, timing) = folded(state, layout), channels.fold(layout, samples, timing)
+        # Each channel has a clock of its own, so it runs as a row of its own.
+        state = folded(state, layout)
+        layout, samples, timing = channels.fold(layout, samples, timing)
     before = resume(state, settings, layout, x, timing)
     if initial_slope is not None:
         if reset is not None:
@@ -102,9 +104,15 @@ def legs(
 
     run = stock_export.run if exporting.stock_only() else call.run
     c, after = run(settings, layout, samples, before, timing, return_sequences, return_state)
-    c = channels.unfold(given, c) if apart and return_sequences else c
-    c = c.reshape(*(x.shape if return_sequences else given.shape), settings.order)
+    if return_sequences:
+        if apart:
+            c = channels.unfold(given, c)
+        c = c.reshape(*x.shape, settings.order)
+    else:
+        c = c.reshape(*given.shape, settings.order)
     if not return_state:
         return c
     state = suspend(after, settings, layout)
-    return c, unfolded(state, given) if apart else state
+    if apart:
+        state = unfolded(state, given)
+    return c, state

@@ -1,4 +1,4 @@
-"""The paper's formulas in plain NumPy and float64: slow, short, and independent of the rest.
+"""The paper's formulas in NumPy alone and float64: slow, short, and independent of the rest.
 
 Park, Suh, Hong and Ryu, "Numerical Analysis of HiPPO-LegS ODE for Deep State Space Models",
 arXiv:2412.08595. Nothing here is shared with the code that it is used to test.
@@ -52,7 +52,8 @@ def recurrence(
     B = _scales(order)[:, None]
     A = np.tril(B * B.T, -1) + np.diag(np.arange(1.0, order + 1))
     identity = np.eye(order)
-    e1, v = identity[:, :1], np.linalg.solve(A + identity, B)
+    e1 = identity[:, :1]  # the coefficients of the constant 1
+    v = np.linalg.solve(A + identity, B)  # and of the line f(s) = s at time 1
     slope = 0.0 if initial_slope is None else np.broadcast_to(initial_slope, samples.shape[1:]).reshape(-1)
     dilation = None if method in _FOUR_NUMBERS else _dilation(order)
 
@@ -63,15 +64,19 @@ def recurrence(
         if dt == 0:
             c[k + 1] = c[k]
         elif dilation is None:
-            a, b, p, q = _FOUR_NUMBERS[method](dt / t[k] if t[k] else 0.0, dt / t[k + 1])
+            left = dt / t[k] if t[k] else 0.0
+            right = dt / t[k + 1]
+            a, b, p, q = _FOUR_NUMBERS[method](left, right)
             known = c[k] - a * (A @ c[k]) + B * (p * f[k] + q * f[k + 1])
             if t[k] == 0:  # Lemma 2: c'(0) = f'(0) v stands in for the term that divides by zero
                 known += _FOUR_NUMBERS[method](dt, 0.0)[0] * slope * v
             c[k + 1] = np.linalg.solve(identity + b * A, known)
         else:
             rise = (f[k + 1] - f[k]) / dt if method == "foh" else 0.0
-            line = e1 * (f[k] - rise * t[k])
-            c[k + 1] = dilation(t[k] / t[k + 1], c[k] - line - rise * t[k] * v) + line + rise * t[k + 1] * v
+            # The step's line, extended back to time 0, has known coefficients. The rest of the history is squeezed.
+            intercept = e1 * (f[k] - rise * t[k])
+            rest = c[k] - intercept - rise * t[k] * v
+            c[k + 1] = dilation(t[k] / t[k + 1], rest) + intercept + rise * t[k + 1] * v
     return c.transpose(0, 2, 1).reshape(*samples.shape, order)
 
 
@@ -98,13 +103,17 @@ def exact_projection(
         return np.einsum("pn,pni->pi", weighted, legendre.legvander(2 * s - 1, order - 1)) * scales
 
     edges = np.unique([*np.linspace(0, 1, order + 8), *(jump / t for jump in jumps if 0 < jump < t)])
-    start, width = edges[:-1], np.diff(edges)
-    coarse, total = integrals(start, width), np.zeros(order)
-    allowed, spent = tolerance * max(1.0, np.abs(coarse.sum(0)).max()), 0.0
+    start = edges[:-1]
+    width = np.diff(edges)
+    coarse = integrals(start, width)
+    allowed = tolerance * max(1.0, np.abs(coarse.sum(0)).max())
+    total = np.zeros(order)  # the integral over the panels that are settled
+    spent = 0.0  # and their estimated error
     while True:
-        start, width = np.concatenate([start, start + width / 2]), np.tile(width / 2, 2)
-        halves = integrals(start, width)
-        fine = halves.reshape(2, -1, order).sum(0)
+        start = np.concatenate([start, start + width / 2])
+        width = np.tile(width / 2, 2)
+        half_panels = integrals(start, width)
+        fine = half_panels.reshape(2, -1, order).sum(0)
         errors = np.abs(fine - coarse).max(1)
         if spent + errors.sum() <= allowed:
             return total + fine.sum(0)
@@ -117,8 +126,12 @@ def exact_projection(
             )
             return total + fine.sum(0)
         settled = errors <= (allowed - spent) / (8 * len(errors))
-        total, spent = total + fine[settled].sum(0), spent + errors[settled].sum()
-        start, width, coarse = (part[np.tile(~settled, 2)] for part in (start, width, halves))
+        total = total + fine[settled].sum(0)
+        spent = spent + errors[settled].sum()
+        unsettled = np.tile(~settled, 2)
+        start = start[unsettled]
+        width = width[unsettled]
+        coarse = half_panels[unsettled]
 
 
 def _scales(order: int) -> _Array:

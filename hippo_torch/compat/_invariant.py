@@ -1,9 +1,8 @@
 """Stand-ins for the time-invariant modules of hippo-code, FiLM and s4."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from hippo_torch._common import checks
@@ -34,7 +33,8 @@ class _Invariant(StandIn):
         super().__init__()
         if discretization not in _DISCRETIZATIONS:
             raise ValueError(f"discretization must be one of {', '.join(_DISCRETIZATIONS)}, but got {discretization!r}")
-        self.N, self.dt = windows.check_order(measure, N), windows.duration("dt", dt)
+        self.N = windows.check_order(measure, N)
+        self.dt = windows.duration("dt", dt)
         self._discretization = discretization
         self._fields = measure, self.N, self.dt, _DISCRETIZATIONS[discretization], shift
         windows.check_method(System(*self._fields))
@@ -45,7 +45,9 @@ class _Invariant(StandIn):
 
     def _matrix(self, name: str) -> Array:
         change, drive = discretize(System(*self._fields))
-        return change + np.eye(self.N) if name == self._FIXED[0] else drive
+        if name == self._FIXED[0]:
+            return change + np.eye(self.N)
+        return drive
 
     def extra_repr(self) -> str:
         return f"{self.N}, dt={self.dt}, discretization={self._discretization!r}"
@@ -56,6 +58,8 @@ class HiPPO_LegT(_Invariant):
 
     _MATRICES = "A", "B", "eval_matrix"
     _FIXED = "A", "B"
+    A: Tensor
+    B: Tensor
 
     def __init__(self, N: int, dt: float = 1.0, discretization: str = "bilinear") -> None:
         super().__init__("lmu", N, dt, discretization)
@@ -89,11 +93,13 @@ class FiLM_LegT(HiPPO_LegT):
 class HiPPO(_Invariant):
     """s4's class: ``x' = (A + c I) x + B u`` for the measure `method`, with steps of `dt`.
 
-    `T` is how far back `reconstruct` reaches. `scale` is accepted and, as there, changes nothing.
+    `T` is how far back `reconstruct` goes. `scale` is accepted and, as in s4, changes nothing.
     """
 
     _MATRICES = "dA", "dB", "eval_matrix"
     _FIXED = "dA", "dB"
+    dA: Tensor
+    dB: Tensor
 
     def __init__(
         self,
@@ -109,7 +115,9 @@ class HiPPO(_Invariant):
             raise ValueError(f"method must be one of {', '.join(_S4_MEASURES)}, but got {method!r}")
         shift = windows.number("c", c)
         super().__init__(method, N, dt, discretization, shift)
-        self.method, self.T, self.c = method, windows.duration("T", T), shift
+        self.method = method
+        self.T = windows.duration("T", T)
+        self.c = shift
 
     @property
     def A(self) -> Array:
@@ -136,7 +144,7 @@ class HiPPO(_Invariant):
         """(length, ...) to (length, ..., N). `fast` is accepted and changes nothing."""
         return self._run(time_first(inputs))
 
-    def reconstruct(self, c: Tensor, evals: Any = None) -> Tensor:
+    def reconstruct(self, c: Tensor, evals: Tensor | ArrayLike | None = None) -> Tensor:
         """(..., N) to the signal at the ages `vals`, or `evals`, in reverse."""
         c = reconstruction.coefficients(c, self.N)
         if evals is None:
@@ -156,5 +164,6 @@ class HiPPO(_Invariant):
         return super()._matrix(name)
 
     def _place(self, name: str) -> tuple[torch.dtype, torch.device]:
-        # There it is no buffer, and stays in float64 on the host.
-        return (torch.float64, torch.device("cpu")) if name == "eval_matrix" else super()._place(name)
+        if name == "eval_matrix":  # s4 does not make it a buffer, so it stays in float64 on the host
+            return torch.float64, torch.device("cpu")
+        return super()._place(name)

@@ -13,8 +13,8 @@ from hippo_torch._windows.measures import MEASURES
 def transition(measure: str, N: int, **measure_args: float) -> tuple[Array, Array]:
     """``A`` (N, N) and ``B`` (N, 1) of ``c' = A c + B f``, for "legs", "legt", "lmu", "lagt" or "fourier".
 
-    These are hippo-code's, and those beside s4's `HiPPO` class; s4's other `transition` halves "legt"
-    and rescales "fourier". As there, `beta` multiplies the ``B`` of "lagt" and no other.
+    These are hippo-code's, and those beside s4's `HiPPO` class; s4's other `transition` divides "legt"
+    by two and rescales "fourier". As in the originals, `beta` multiplies the ``B`` of "lagt" and no other.
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ValueError(f"measure must be one of {', '.join(MEASURES)}, but got {measure!r}")

@@ -12,7 +12,7 @@ from hippo_torch.compat._matrices import legendre_values
 from hippo_torch.compat._stand_in import StandIn, close, time_first
 from hippo_torch.nn.memory import LegS
 
-# Their name for a scheme: ours, and the samples that their indexing runs ahead of ours.
+# For each scheme of the originals: our name for it, and by how many samples their indexing runs ahead of ours.
 _DISCRETIZATIONS = {
     "bilinear": ("approx_bilinear", 0),
     "backward": ("backward_euler", 0),
@@ -24,6 +24,8 @@ _DISCRETIZATIONS = {
 class _Scaled(StandIn):
     _MATRICES = "A_stacked", "B_stacked", "eval_matrix"
     _FIXED = "A_stacked", "B_stacked"
+    A_stacked: Tensor
+    B_stacked: Tensor
 
     def __init__(self, N: int, max_length: int, discretization: str) -> None:
         super().__init__()
@@ -38,7 +40,8 @@ class _Scaled(StandIn):
         """(length, ...) to (length, ..., N). `fast` is accepted and changes nothing."""
         inputs = time_first(inputs)
         zero = inputs.new_zeros(1, *inputs.shape[1:])
-        return self._memory(torch.cat([zero, inputs, *[zero] * self._ahead]))[1 + self._ahead :]
+        padded = torch.cat([zero, inputs, *[zero] * self._ahead])  # the originals start from zeros
+        return self._memory(padded)[1 + self._ahead :]
 
     def extra_repr(self) -> str:
         discretization = next(name for name, (ours, _) in _DISCRETIZATIONS.items() if ours == self._memory.method)
@@ -54,15 +57,18 @@ class _Scaled(StandIn):
             return super()._matches(name, given)
         if given.shape[:1] != (self.max_length,):
             return False
-        # A few steps tell the schemes apart, and all of them would cost what the original does.
+        # A few steps tell the schemes apart. Building them all would be as slow as the original's constructor.
         steps = sorted({1, (self.max_length + 1) // 2, self.max_length})
         return close(torch.stack([given[t - 1] for t in steps]), np.stack([self._step(name, t) for t in steps]))
 
     def _step(self, name: str, t: int) -> Array:
-        """Their step `t` is one of the time-invariant system, of size ``1 / t`` or the exact ``log(1 + 1 / t)``."""
+        """The originals' step `t`: that of the time-invariant system, of size ``1 / t`` or ``log(1 + 1 / t)``."""
         method = self._memory.method.removeprefix("approx_")
-        change, drive = discretize(System("legs", self.N, np.log1p(1 / t) if method == "zoh" else 1 / t, method))
-        return np.tril(change) + np.eye(self.N) if name == "A_stacked" else drive
+        size = np.log1p(1 / t) if method == "zoh" else 1 / t
+        change, drive = discretize(System("legs", self.N, size, method))
+        if name == "A_stacked":
+            return np.tril(change) + np.eye(self.N)
+        return drive
 
 
 class HiPPO_LegS(_Scaled):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hippo_torch._common import checks
 from hippo_torch._common.schemes import Array
@@ -22,6 +22,7 @@ class StandIn(Layer):
     _MATRICES: tuple[str, ...]
     _FIXED: tuple[str, ...]
     _like: Tensor
+    eval_matrix: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -30,7 +31,9 @@ class StandIn(Layer):
     def _prepare(self) -> None:
         # This buffer holds nothing, but follows `.to()`. No checkpoint would bring it back from the meta device.
         like = torch.empty(0)
-        self.register_buffer("_like", torch.empty(0, device="cpu") if like.is_meta else like, persistent=False)
+        if like.is_meta:
+            like = torch.empty(0, device="cpu")
+        self.register_buffer("_like", like, persistent=False)
         self._built: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
 
     def _matrix(self, name: str) -> Array:
@@ -42,13 +45,15 @@ class StandIn(Layer):
     def _matches(self, name: str, given: Tensor) -> bool:
         return close(given, self._matrix(name))
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Tensor | nn.Module:
         if name not in self._MATRICES:
             return super().__getattr__(name)
         held = self._built.get((name, *self._place(name)))
         if held is not None:
             return held
-        return (torch.compiler.disable(self._build) if torch.compiler.is_dynamo_compiling() else self._build)(name)
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self._build)(name)
+        return self._build(name)
 
     def _build(self, name: str) -> Tensor:
         dtype, device = self._place(name)
@@ -58,20 +63,30 @@ class StandIn(Layer):
             self._built[name, dtype, device] = matrix
         return matrix
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self._FIXED and (
-            not isinstance(value, Tensor) or value.requires_grad or not self._matches(name, value)
-        ):
-            raise ValueError(self._refusal(name))
-        super().__setattr__(name, value)
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self._FIXED:
+            unchanged = isinstance(value, Tensor) and not value.requires_grad and self._matches(name, value)
+            if not unchanged:
+                raise ValueError(self._refusal(name))
+        super().__setattr__(name, value)  # type: ignore[arg-type]
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        errors = rest[-1]
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, object],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
         for name in self._MATRICES:
-            saved = state_dict.pop(prefix + name, None)  # torch has made this dictionary for us
+            saved = state_dict.pop(prefix + name, None)  # this dictionary is torch's copy of the user's
             if saved is not None and not saved.is_meta and not self._matches(name, saved):
-                errors.append(self._refusal(prefix + name))
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+                error_msgs.append(self._refusal(prefix + name))
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
 
     def _refusal(self, name: str) -> str:
         return (
@@ -99,7 +114,8 @@ def close(given: Tensor, wanted: Array) -> bool:
     slack = 1e-6 * exact.abs().max()
     rounding = next((kind for kind in formats if torch.equal(values.to(kind).double(), values)), torch.float32)
     limits = torch.finfo(rounding)
-    return bool(((values - exact).abs() <= limits.eps * (exact.abs() + limits.tiny) + slack).all())
+    allowed = limits.eps * (exact.abs() + limits.tiny) + slack
+    return bool(((values - exact).abs() <= allowed).all())
 
 
 def time_first(inputs: Tensor) -> Tensor:

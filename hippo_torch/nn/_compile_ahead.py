@@ -1,7 +1,5 @@
 """Compiling every CPU kernel, by making the smallest calls that run it."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -34,10 +32,11 @@ def _call_everything(x: Tensor) -> None:
         last = LegS(2, method, return_sequences=False, backend="numba")(x, times=torch.arange(3))
         _backward(c, layer.step(x[:, 0], state)[0], last)
         _backward(LegSRNN(8, 2, order=2, method=method, dtype=x.dtype)(x)[0])
-    for times in torch.arange(3), torch.arange(3.0):  # whole numbers have a clock of their own
+    for times in torch.arange(3), torch.arange(3.0):  # integer and float times compile separate kernels
         _backward(LegSBlock(8, selective=True, dtype=x.dtype)(x, times=times))
     mixer = LegSMixer(8, dtype=x.dtype)
-    _backward(mixer(x), LegSMixer(64, keys=16, dtype=x.dtype)(x.repeat(1, 50, 8)))  # the second is worth chunks
+    wide_mixer = LegSMixer(64, keys=16, dtype=x.dtype)  # on a long input, it takes the kernels that work in chunks
+    _backward(mixer(x), wide_mixer(x.repeat(1, 50, 8)))
     with torch.no_grad():
         mixer.step(x[:, 0])
     window = LegT(2, 4)
@@ -45,5 +44,5 @@ def _call_everything(x: Tensor) -> None:
     _backward(c, window.step(x[:, 0], state)[0], reconstruct(c, 2), reconstruct(c[0, 0, 0], 2))
 
 
-def _backward(*outputs: Any) -> None:
+def _backward(*outputs: Tensor) -> None:
     torch.autograd.backward([output.sum() for output in outputs])

@@ -41,5 +41,5 @@ def scale_input(linear: nn.Linear, inputs: int) -> None:
 
 @torch.no_grad()
 def draw_input_weights(linear: nn.Linear, inputs: int) -> None:
-    """The first `inputs` features get their own scale, or the many hidden ones would drown them."""
+    """Scale the first `inputs` columns by their own count, or the many hidden features would drown the input."""
     linear.weight[:, :inputs].uniform_(-1, 1).mul_((3 / inputs) ** 0.5)

@@ -13,7 +13,11 @@ from hippo_torch.nn.memory import LegS
 
 
 def fusable(x: Tensor, write: nn.Module, memory: nn.Module, read: nn.Module) -> bool:
-    """Not if anything could tell: hooks, wrappers, parametrizations, quantization, `torch.func` or a tracer."""
+    """Whether one operator may replace the calls of `write`, `memory` and `read`.
+
+    It may not if something depends on those calls being made: a hook, a wrapper, a parametrization, quantization,
+    `torch.func` or a tracer. The weights must also have the device of `x`, and its dtype unless autocast converts them.
+    """
     if transformed() or torch.jit.is_tracing() or exporting.stock_only() or 0 in x.shape:
         return False
     if not (untouched(write, nn.Linear) and untouched(read, nn.Linear) and untouched(memory, LegS)):
@@ -27,6 +31,7 @@ def fusable(x: Tensor, write: nn.Module, memory: nn.Module, read: nn.Module) -> 
 
 
 def untouched(module: nn.Module, kind: type) -> bool:
+    """Whether calling `module` runs the `forward` of `kind`, and nothing else."""
     return type(module) is kind and not hooked(module) and "forward" not in module.__dict__
 
 
@@ -47,6 +52,8 @@ def settings(layer: LegS, dtype: torch.dtype) -> Settings:
 
 
 def is_ordinary(tensor: Tensor) -> bool:
-    if not (torch.compiler.is_compiling() or type(tensor) in (Tensor, nn.Parameter)):  # a compiler has its stand-ins
+    """Whether `tensor` is dense, and of no subclass that may redefine its operations."""
+    # A compiler traces with subclasses of its own, so there only `__tensor_flatten__` reveals the user's.
+    if not (torch.compiler.is_compiling() or type(tensor) in (Tensor, nn.Parameter)):
         return False
     return tensor.layout == torch.strided and not hasattr(tensor, "__tensor_flatten__")

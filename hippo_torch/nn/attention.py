@@ -2,7 +2,7 @@
 
 import math
 import types
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -42,9 +42,9 @@ class MixerAttention(Layer):
     in_proj_bias = None
     out_proj = types.SimpleNamespace(weight=None, bias=None)
 
-    def __init__(self, d_model: int, order: int = 8, *, causal: bool = False, **settings: Any) -> None:
+    def __init__(self, d_model: int, order: int = 8, *, causal: bool = False, **settings: object) -> None:
         super().__init__()
-        kind = LegSMixer if causal else BidirectionalMixer
+        kind: Callable[..., LegSMixer | BidirectionalMixer] = LegSMixer if causal else BidirectionalMixer
         self.mixer: LegSMixer | BidirectionalMixer = kind(d_model, order, **settings)
         self.causal = bool(causal)
 
@@ -92,7 +92,8 @@ class MixerAttention(Layer):
         x = self._batched(query)
         layout = checks.layout(x, self.batch_first)
         real = None
-        faults = []  # each is (1 or batch, 1), and true for the rows with a wrong mask that no error could name
+        # A mask whose values cannot be read raises no error. Its faults are (1 or batch, 1), and true for wrong rows.
+        faults = []
         if key_padding_mask is not None:
             shape = (layout.batch, layout.length) if query.ndim == 3 else (layout.length,)
             padding, fault = self._read_padding(key_padding_mask, shape)
@@ -104,7 +105,8 @@ class MixerAttention(Layer):
         y = self.mixer(x, mask=real)
         for fault in faults:
             if fault is not None:
-                y = y.masked_fill(layout.swap(transfer.to_device(fault, y.device)).unsqueeze(2), math.nan)
+                invalid_rows = layout.swap(transfer.to_device(fault, y.device))
+                y = y.masked_fill(invalid_rows.unsqueeze(2), math.nan)
         return y.reshape(query.shape), None
 
     def _check_request(self, query: Tensor, key: Tensor, value: Tensor, need_weights: bool, masked: bool) -> None:
@@ -131,7 +133,9 @@ class MixerAttention(Layer):
                 f"query must be ({axes}, d_model) or (length, d_model) with {self.mixer.d_model} features, "
                 f"but has shape {tuple(query.shape)}"
             )
-        return query if query.ndim == 3 else query.unsqueeze(0 if self.batch_first else 1)
+        if query.ndim == 3:
+            return query
+        return query.unsqueeze(0 if self.batch_first else 1)
 
     def _nested(self, query: Tensor) -> Tensor:
         """In inference, an encoder whose first layer is attention drops the padding, and sends rows of any length."""
@@ -146,7 +150,10 @@ class MixerAttention(Layer):
         hidden, wrong = _read_mask("key_padding_mask", mask)
         if mask.shape != shape:
             raise ValueError(self._wrong_shape("key_padding_mask", mask, shape))
-        return torch.atleast_2d(hidden), None if wrong is None else torch.atleast_2d(wrong).any(1, keepdim=True)
+        padding = torch.atleast_2d(hidden)
+        if wrong is None:
+            return padding, None
+        return padding, torch.atleast_2d(wrong).any(1, keepdim=True)
 
     def _check_causal(self, mask: Tensor, length: int) -> Tensor | None:
         """Refuse any mask but the causal one. If its values cannot be read, return whether it is another."""
@@ -156,7 +163,9 @@ class MixerAttention(Layer):
         positions = torch.arange(length, device=mask.device)
         differs = hidden != (positions > positions.unsqueeze(1))
         if not _is_readable(differs):
-            return (differs if wrong is None else differs | wrong).any().reshape(1, 1)
+            if wrong is not None:
+                differs = differs | wrong
+            return differs.any().reshape(1, 1)
         if differs.any():
             raise ValueError(
                 f"attn_mask must be the causal mask, which hides each later position and no other, but "
@@ -172,7 +181,7 @@ class MixerAttention(Layer):
 
 
 def _is_same(given: object, query: Tensor) -> bool:
-    """Backward hooks and reentrant checkpoints hand over each argument as a view of its own."""
+    """Whether `given` is `query` or an equal view of it, which backward hooks and reentrant checkpoints hand over."""
     if given is query:
         return True
     if not isinstance(given, Tensor) or torch.compiler.is_compiling():
