@@ -1,7 +1,7 @@
 """Moving numbers between a device, the host and NumPy."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -11,6 +11,9 @@ from torch.nn.functional import pad
 from torch.utils.dlpack import to_dlpack
 
 from hippo_torch._runtime.torch_private import is_traced
+
+if TYPE_CHECKING:
+    from typing_extensions import CapsuleType
 
 QUEUES_COPIES = {"cuda"}  # the kinds of device that can safely be sent a tensor without waiting
 
@@ -95,7 +98,7 @@ class _Lent:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
 
-    def __dlpack__(self, **_: object) -> object:
+    def __dlpack__(self, **_: object) -> "CapsuleType":
         return to_dlpack(self.tensor)
 
 
