@@ -1,13 +1,13 @@
 """What the operators of the trainable layers share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from hippo_torch._common.guard import Guard
-from hippo_torch._common.operators import Rule, define
+from hippo_torch._common.guard import Guard, Shape
+from hippo_torch._common.operators import Argument, Context, Results, Rule
 from hippo_torch._runtime.torch_private import transformed
 
 
@@ -22,7 +22,7 @@ class Weights(NamedTuple):
     def to(self, dtype: torch.dtype) -> "Weights":
         return Weights(*[None if tensor is None else tensor.to(dtype) for tensor in self])  # type: ignore[arg-type]
 
-    def check(self, guard: Guard, dtype: torch.dtype, write: tuple[Any, Any], read: tuple[Any, Any]) -> None:
+    def check(self, guard: Guard, dtype: torch.dtype, write: Shape, read: Shape) -> None:
         """Require these shapes of the two matrices."""
         guard.tensor("write", self.write, write, dtype)
         guard.tensor("write_bias", self.write_bias, self.write.shape[:1], dtype)
@@ -30,39 +30,54 @@ class Weights(NamedTuple):
         guard.tensor("read_bias", self.read_bias, self.read.shape[:1], dtype)
 
 
-def define_fused(
-    schema: str, compute: Rule, fake: Rule, definition: Rule, backward: Rule, results: int | None = None
-) -> Any:
-    """Register an operator whose tensors come first, and which saves them and any outputs after its `results`.
+class _Context(Context, Protocol):
+    settings: Sequence[Argument]  # the arguments after the tensors
 
-    ``backward(needed, gradients, record, arguments)`` gives the gradients of the first few arguments. It cannot
-    itself be differentiated or mapped; then autograd runs through the plain `definition` instead.
+
+class FusedRules:
+    """The `save` and `backward` that `define` takes, for an operator whose first few arguments are its `tensors`.
+
+    Those are saved, and so is the *record*: any outputs after the operator's `results`.
+    ``gradients(needed, grad_outputs, record, arguments)`` gives the gradients of the first few arguments. It cannot
+    itself be differentiated or mapped; then autograd runs through the operator's `definition` instead.
     """
-    tensors = schema.partition("->")[0].count("Tensor")
 
-    def save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-        record = () if results is None else output[results:]
-        ctx.save_for_backward(*inputs[:tensors], *record)
-        ctx.rest = inputs[tensors:]
+    def __init__(self, tensors: int, results: int, definition: Rule, gradients: Rule) -> None:
+        self.tensors = tensors
+        self.results = results
+        self.definition = definition
+        self.gradients = gradients
+
+    def save(self, ctx: _Context, inputs: Sequence[Any], output: Results) -> None:
+        record = output[self.results :]
+        ctx.save_for_backward(*inputs[: self.tensors], *record)
+        ctx.settings = inputs[self.tensors :]
         if record:
             ctx.mark_non_differentiable(*record)
             ctx.set_materialize_grads(False)  # zeros for the record would be as large as it is
 
-    def differentiate(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        saved, needed = ctx.saved_tensors, ctx.needs_input_grad
-        arguments = *saved[:tensors], *ctx.rest
-        if torch.is_grad_enabled() or transformed():
-            return gradients_by_definition(definition, arguments, needed, gradients)
-        found = backward(needed, gradients, saved[tensors:], arguments)
+    def backward(self, ctx: _Context, *grad_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        needed = ctx.needs_input_grad
+        arguments = *saved[: self.tensors], *ctx.settings
+        if backward_is_differentiated():
+            return gradients_by_definition(self.definition, arguments, needed, grad_outputs)
+        found = self.gradients(needed, grad_outputs, saved[self.tensors :], arguments)
         return tuple(found[place] if wanted and place < len(found) else None for place, wanted in enumerate(needed))
 
-    return define(schema, compute, fake, save=save, backward=differentiate, capturable=True)
+
+def backward_is_differentiated() -> bool:
+    """Whether the backward pass that is running may itself be differentiated or mapped."""
+    return torch.is_grad_enabled() or transformed()
 
 
 def gradients_by_definition(
-    definition: Callable[..., Sequence[Tensor]], inputs: Sequence[Any], needed: Sequence[bool], gradients: Sequence[Any]
+    definition: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Any],
+    needed: Sequence[bool],
+    gradients: Sequence[Tensor | None],
 ) -> tuple[Tensor | None, ...]:
-    """The gradients of an operator's `inputs`, by autograd through its plain `definition`."""
+    """The gradients of an operator's `inputs`, by autograd through its `definition` in torch's operations."""
     places = [place for place, wanted in enumerate(needed) if wanted]
 
     def function(*chosen: Tensor) -> tuple[Tensor, ...]:
@@ -77,10 +92,10 @@ def gradients_by_definition(
 
 
 def _vjp(function: Callable[..., tuple[Tensor, ...]], inputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Rule]:
-    """`torch.func.vjp`, but by plain autograd wherever that serves, since `torch.func` refuses saved-tensor hooks."""
+    """`torch.func.vjp`, but by autograd alone wherever that serves, since `torch.func` refuses saved-tensor hooks."""
     differentiable = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
-        # Each has a node of its own, so that one input's gradient takes no path through another that it led to.
+        # One input may have been computed from another. A view of each keeps autograd from following that link.
         aliases = [tensor.view_as(tensor) for tensor in inputs]
         if transformed() and not all(alias.requires_grad for alias in aliases):  # a transform hides the graph
             return torch.func.vjp(function, *inputs)[:2]

@@ -4,8 +4,8 @@ A layer's own checks cannot be relied on for that. A trace freezes sizes, a subm
 anyone can call an operator.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,11 @@ FLOATS = torch.float32, torch.float64, torch.float16, torch.bfloat16
 WORKING = torch.float32, torch.float64
 INTEGERS = torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8, torch.uint16, torch.uint32, torch.uint64
 
+# For each axis: its size, a tuple of the sizes that it may have, or None for any size.
+Shape = Sequence[int | tuple[int, ...] | None]
+Dtypes = torch.dtype | tuple[torch.dtype, ...]
+Choice = TypeVar("Choice", int, torch.dtype)
+
 
 class Guard(NamedTuple):
     """For one call of `operator`, whose data is on `device`."""
@@ -23,8 +28,8 @@ class Guard(NamedTuple):
     operator: str
     device: torch.device
 
-    def tensor(self, name: str, given: Tensor | None, shape: Sequence[Any], dtype: Any, or_host: bool = False) -> None:
-        """`given` must be absent, or fit. A size or a dtype may be a tuple of choices, and a size None for any."""
+    def tensor(self, name: str, given: Tensor | None, shape: Shape, dtype: Dtypes, or_host: bool = False) -> None:
+        """`given` must be absent, or fit. If `or_host`, it may be on the CPU when the data is not."""
         if given is None:
             return
         if given.shape != shape and not fits(given.shape, shape):
@@ -43,7 +48,7 @@ class Guard(NamedTuple):
         if given is not None and not least <= given <= most:
             self.refuse(f"{name} must lie between {least} and {most}, but is {given}")
 
-    def choice(self, name: str, given: str, choices: Any) -> None:
+    def choice(self, name: str, given: str, choices: Collection[str]) -> None:
         if given not in choices:
             self.refuse(f"{name} must be one of {', '.join(choices)}, but is {given!r}")
 
@@ -51,11 +56,11 @@ class Guard(NamedTuple):
         raise ValueError(f"in hippo_torch::{self.operator}, {cause}")
 
 
-def _choices(wanted: Any) -> tuple[Any, ...]:
+def _choices(wanted: Choice | tuple[Choice, ...]) -> tuple[Choice, ...]:
     return wanted if isinstance(wanted, tuple) else (wanted,)
 
 
-def fits(shape: Sequence[int], wanted: Sequence[Any]) -> bool:
+def fits(shape: Sequence[int], wanted: Shape) -> bool:
     if len(shape) != len(wanted):
         return False
     return all(allowed is None or size in _choices(allowed) for size, allowed in zip(shape, wanted, strict=True))

@@ -5,43 +5,62 @@ controls came from, it makes those again too, and then what it saves for each po
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.fused_gradients import gradients_by_definition
+from hippo_torch._common.fused_gradients import backward_is_differentiated, gradients_by_definition
 from hippo_torch._common.guard import FLOATS, Guard
-from hippo_torch._common.operators import define, exactly, without_autocast
+from hippo_torch._common.operators import Argument, Context, Results, define, exactly, without_autocast
 from hippo_torch._mixer import backends
 from hippo_torch._mixer.call import Call, Carry, Gradients, history_dtype
 from hippo_torch._mixer.dense import layer as stock
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
+from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 
 _TENSORS = len(Call._fields)
+
+
+class _Context(Context, Protocol):
+    horizons: Sequence[float]
+    backend: str
+    controls_dtype: torch.dtype
 
 
 def mix(
     call: Call, horizons: Sequence[float], backend: str, source: Tensor | None = None, projection: Tensor | None = None
 ) -> tuple[Tensor, Carry]:
     """The output and the next carry. If they are given, ``call.controls`` must be ``linear(source, projection)``."""
-    direct = not (torch.is_grad_enabled() or is_traced()) and is_plain_tensor(call.signals)
-    y, _, *after = (_compute if direct else _operator)(*call, horizons, backend, source, projection)
+    arguments = *call, horizons, backend, source, projection
+    if not torch.is_grad_enabled() and not is_traced() and is_plain_tensor(call.signals):
+        y, _, *after = _compute(*arguments)  # the dispatcher would cost as much as a short call
+    else:
+        y, _, *after = _operator(*arguments)
     return y, Carry(*after)
 
 
+def _call_of(arguments: Sequence[Any]) -> Call:
+    """The tensors with which `arguments` begin."""
+    return Call(*arguments[:_TENSORS])
+
+
 def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float], str]:
-    call, (horizons, backend) = Call(*arguments[:_TENSORS]), arguments[_TENSORS : _TENSORS + 2]
-    guard, working = Guard(name, call.signals.device), working_dtype(call.signals.dtype)
+    call = _call_of(arguments)
+    horizons, backend = arguments[_TENSORS : _TENSORS + 2]
+    guard = Guard(name, call.signals.device)
+    working = working_dtype(call.signals.dtype)
     guard.choice("backend", backend, backends.NAMES)
     guard.tensor("coefficients", call.coefficients, (None,) * 4, working)
-    (batch, keys, order, inner), heads, wide = call.coefficients.shape, len(horizons), history_dtype(guard.device)
+    batch, keys, order, inner = call.coefficients.shape
+    heads = len(horizons)
+    wide = history_dtype(guard.device)
     if min(keys, order, inner, heads) < 1 or inner % heads or not all(horizon > 0 for horizon in horizons):
         guard.refuse(f"coefficients of shape {(batch, keys, order, inner)} must fit the horizons {horizons}")
     guard.tensor("signals", call.signals, (batch, None, 2 * inner), FLOATS)
-    length, controls = call.signals.shape[1], keys * order + keys + heads
+    length = call.signals.shape[1]
+    controls = keys * order + keys + heads
     guard.tensor("controls", call.controls, (batch, length, controls), FLOATS)
     guard.tensor("weight", call.weight, (None, inner + controls), working)
     guard.tensor("bias", call.bias, (inner + controls,), working)
@@ -54,23 +73,34 @@ def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float]
 
 
 @exactly
-def _compute(*arguments: Any) -> tuple[Tensor, ...]:
+def _compute(*arguments: Argument) -> Results:
     call, horizons, backend = _checked("mixer", arguments)
     y, scales, after = backends.run("forward", backend, call, horizons)
     return y, scales, *after
 
 
-def _fake(*arguments: Any) -> tuple[Tensor, ...]:
-    call = Call(*arguments[:_TENSORS])
-    positions, inner = call.signals.shape[:2], call.skip.shape[0]
+def _fake(*arguments: Argument) -> Results:
+    call = _call_of(arguments)
+    positions = call.signals.shape[:2]
+    inner = call.skip.shape[0]
     after = (tensor.new_empty(tensor.shape) for tensor in call.carry)
     return call.signals.new_empty(*positions, inner), call.coefficients.new_empty(positions), *after
 
 
 @exactly
-def _compute_adjoint(y: Tensor, scales: Tensor, grad_y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    grad_after, (call, horizons, backend) = Carry(*rest[:3]), _checked("mixer_adjoint", rest[3:])
-    guard, shape = Guard("mixer_adjoint", call.signals.device), (*call.signals.shape[:2], call.skip.shape[0])
+def _compute_adjoint(
+    y: Tensor,
+    scales: Tensor,
+    grad_y: Tensor,
+    grad_recent: Tensor,
+    grad_coefficients: Tensor,
+    grad_history: Tensor,
+    *arguments: Argument,
+) -> Results:
+    call, horizons, backend = _checked("mixer_adjoint", arguments)
+    grad_after = Carry(grad_recent, grad_coefficients, grad_history)
+    guard = Guard("mixer_adjoint", call.signals.device)
+    shape = *call.signals.shape[:2], call.skip.shape[0]
     guard.tensor("y", y, shape, FLOATS)
     guard.tensor("scales", scales, shape[:2], call.skip.dtype)
     guard.tensor("grad_y", grad_y, shape, FLOATS)
@@ -79,32 +109,37 @@ def _compute_adjoint(y: Tensor, scales: Tensor, grad_y: Tensor, *rest: Any) -> t
     return tuple(backends.run("adjoint", backend, call, horizons, y, scales, grad_y, grad_after))
 
 
-def _fake_adjoint(y: Tensor, scales: Tensor, grad_y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    call = Call(*rest[3 : 3 + _TENSORS])
-    working = (scales.new_empty(getattr(call, field).shape) for field in Gradients._fields[:-2])
-    return *working, call.history.new_empty(call.history.shape), call.history.new_empty(scales.shape)
+def _fake_adjoint(y: Tensor, scales: Tensor, grad_y: Tensor, *rest: Argument) -> Results:
+    call = _call_of(rest[len(Carry._fields) :])  # the gradients of the carry come first
+    in_working_dtype = call.signals, call.controls, call.weight, call.bias, call.skip, call.recent, call.coefficients
+    grad_history = call.history.new_empty(call.history.shape)
+    grad_gaps = call.history.new_empty(scales.shape)
+    return *(scales.new_empty(tensor.shape) for tensor in in_working_dtype), grad_history, grad_gaps
 
 
-def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    call, (horizons, backend, source, projection) = Call(*inputs[:_TENSORS]), inputs[_TENSORS:]
-    ctx.horizons, ctx.backend, ctx.controls_dtype = horizons, backend, call.controls.dtype
+def _save(ctx: _Context, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    call = _call_of(inputs)
+    ctx.horizons, ctx.backend, source, projection = inputs[_TENSORS:]
+    ctx.controls_dtype = call.controls.dtype
     if source is not None and projection is not None:
         call = call._replace(controls=None)  # type: ignore[arg-type]
-    ctx.mark_non_differentiable(output[1])
-    ctx.save_for_backward(*output[:2], source, projection, *call)
+    y, scales, *_ = output
+    ctx.mark_non_differentiable(scales)
+    ctx.save_for_backward(y, scales, source, projection, *call)
 
 
-def _backward(ctx: Any, grad_y: Tensor, _: Tensor, *grad_after: Tensor) -> tuple[Tensor | None, ...]:
+def _backward(ctx: _Context, grad_y: Tensor, _: Tensor, *grad_after: Tensor) -> tuple[Tensor | None, ...]:
     y, scales, source, projection, *tensors = ctx.saved_tensors
-    call, needed = Call(*tensors), ctx.needs_input_grad[:_TENSORS]
+    call = Call(*tensors)
+    needed = ctx.needs_input_grad[:_TENSORS]
     unused = (None,) * (len(ctx.needs_input_grad) - _TENSORS)
     if call.controls is None:
         with without_autocast(source.device):
             call = call._replace(controls=linear(source.to(ctx.controls_dtype), projection.to(ctx.controls_dtype)))
-    if torch.is_grad_enabled() or transformed():  # this pass is itself differentiated or mapped
+    if backward_is_differentiated():
 
-        def in_stock_torch(*tensors: Any) -> tuple[Tensor, ...]:
-            y, _, after = stock.mix(Call(*tensors), ctx.horizons)
+        def in_stock_torch(*tensors: Tensor | None) -> Results:
+            y, _, after = stock.mix(_call_of(tensors), ctx.horizons)
             return y, *after
 
         return *gradients_by_definition(in_stock_torch, call, needed, (grad_y, *grad_after)), *unused

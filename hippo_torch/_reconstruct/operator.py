@@ -4,8 +4,8 @@ It maps coefficients (rows, order) to values (rows, points), or `transposed`, va
 points. Positions are in [0, 1], in float64 on the host.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.guard import WORKING, Guard
-from hippo_torch._common.operators import define, transformable, without_autocast
+from hippo_torch._common.operators import Context, VmapInfo, define, without_autocast
 from hippo_torch._common.products import product
 from hippo_torch._reconstruct import numba_kernels as series
 from hippo_torch._runtime import transfer
@@ -24,7 +24,7 @@ _FEW_ROWS = 2  # for these, summing as the basis is made beats storing it for a 
 
 
 def evaluate(c: Tensor, positions: Tensor) -> Tensor:
-    return _call(c, positions, c.shape[1], False)
+    return _operator(c, positions, c.shape[1], False)
 
 
 def stock_basis(positions: Tensor, order: int) -> Tensor:
@@ -34,10 +34,6 @@ def stock_basis(positions: Tensor, order: int) -> Tensor:
     for n in range(1, order - 1):
         rows.append(((2 * n + 1) * y * rows[n] - n * rows[n - 1]) / (n + 1))
     return torch.stack([row * (2 * n + 1) ** 0.5 for n, row in enumerate(rows[:order])])
-
-
-def _call(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Tensor:
-    return (_transformable if transformed() else _operator)(given, positions, order, transposed)
 
 
 def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Tensor:
@@ -55,7 +51,8 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
         for c, row in zip(transfer.array(given.double().contiguous()), values, strict=True):
             add(2 * places - 1, *series.workspace(order), c, row)
         return torch.from_numpy(values).to(given.dtype)
-    result, stride = _fake(given, positions, order, transposed).zero_(), max(1, _ELEMENTS_AT_ONCE // order)
+    result = _fake(given, positions, order, transposed).zero_()
+    stride = max(1, _ELEMENTS_AT_ONCE // order)
     with without_autocast(given.device):
         for start in range(0, len(places), stride):
             part = slice(start, start + stride)
@@ -67,7 +64,8 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
         return result
 
 
-def _kernel(loop: Any, own_types: str) -> Any:
+def _kernel(loop: Callable[..., None], own_types: str) -> Callable[..., None] | None:
+    """A loop of `numba_kernels`, whose arguments are the points, the four arrays of a workspace, and its own."""
     return kernels.compiled(loop, f"void({'f8[::1], ' * 5}{own_types})")
 
 
@@ -87,44 +85,57 @@ def _fake(given: Tensor, positions: Tensor, order: int, transposed: bool) -> Ten
 def _differentiated(c: Tensor, transposed: bool = False) -> Tensor:
     """The coefficients of a series' derivative by the position: each takes from those above it of the other parity."""
     degrees = torch.arange(c.shape[1], device=c.device)
-    roots, odd = (2 * degrees + 1).to(c.dtype).sqrt(), degrees % 2 == 1
+    roots = (2 * degrees + 1).to(c.dtype).sqrt()
+    odd = degrees % 2 == 1
     parts = torch.stack([torch.where(odd, 0, c * roots), torch.where(odd, c * roots, 0)])
     from_even, from_odd = parts.cumsum(2) if transposed else parts.flip(2).cumsum(2).flip(2)
     return 2 * roots * torch.where(odd, from_even, from_odd)
 
 
-def _save(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
+class _Context(Context, Protocol):
+    order: int
+    transposed: bool
+
+
+def _save(ctx: _Context, inputs: Sequence[Any], output: Tensor) -> None:
     given, positions, ctx.order, ctx.transposed = inputs
     moving = ctx.needs_input_grad[1] or transformed()  # only the positions' derivatives need what was given
     ctx.save_for_backward(given if moving else None, positions)
     ctx.save_for_forward(given if moving else None, positions)
 
 
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    (given, positions), to_given, to_positions = ctx.saved_tensors, None, None
+def _backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    given, positions = ctx.saved_tensors
+    to_given = None
+    to_positions = None
     if ctx.needs_input_grad[0]:
-        to_given = _call(gradient, positions, ctx.order, not ctx.transposed)
+        to_given = _operator(gradient, positions, ctx.order, not ctx.transposed)
     if ctx.needs_input_grad[1]:
-        c, values = (gradient, given) if ctx.transposed else (given, gradient)
+        c = gradient if ctx.transposed else given
+        values = given if ctx.transposed else gradient
         to_positions = (values * evaluate(_differentiated(c), positions)).sum(0).cpu().double()
     return to_given, to_positions, None, None
 
 
-def _jvp(ctx: Any, tangent: Tensor, moves: Tensor, *_: None) -> Tensor:
+def _jvp(ctx: _Context, tangent: Tensor, moves: Tensor, *_: None) -> Tensor:
     given, positions = ctx.saved_tensors
     moves = moves.to(given.dtype).to(given.device)
     if ctx.transposed:
-        moved = _differentiated(_call(given * moves, positions, ctx.order, True), transposed=True)
+        moved = _differentiated(_operator(given * moves, positions, ctx.order, True), transposed=True)
     else:
         moved = moves * evaluate(_differentiated(given), positions)
-    return moved + _call(tangent, positions, ctx.order, ctx.transposed)
+    return moved + _operator(tangent, positions, ctx.order, ctx.transposed)
 
 
-def _vmap(info: Any, mapped: Sequence[int | None], given: Tensor, positions: Tensor, *rest: Any) -> tuple[Tensor, int]:
+def _vmap(
+    info: VmapInfo, mapped: Sequence[int | None], given: Tensor, positions: Tensor, order: int, transposed: bool
+) -> tuple[Tensor, int]:
     given = given.expand(info.batch_size, -1, -1) if mapped[0] is None else given.movedim(mapped[0], 0)
-    if mapped[1] is None:
-        return _operator(given.flatten(0, 1), positions, *rest).unflatten(0, given.shape[:2]), 0
-    return torch.stack([_operator(*pair, *rest) for pair in zip(given, positions.unbind(mapped[1]), strict=True)]), 0
+    if mapped[1] is None:  # all copies share their positions, so they are just more rows
+        merged = _operator.registered(given.flatten(0, 1), positions, order, transposed)
+        return merged.unflatten(0, given.shape[:2]), 0
+    pairs = zip(given, positions.unbind(mapped[1]), strict=True)
+    return torch.stack([_operator.registered(*pair, order, transposed) for pair in pairs]), 0
 
 
 _operator = define(
@@ -134,5 +145,5 @@ _operator = define(
     _vmap,
     save=_save,
     backward=_backward,
+    jvp=_jvp,
 )
-_transformable = transformable(_operator, _save, _backward, _jvp)

@@ -20,9 +20,9 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from hippo_torch._common.carry import Carry
-from hippo_torch._common.fused_gradients import Weights, define_fused
+from hippo_torch._common.fused_gradients import FusedRules, Weights
 from hippo_torch._common.guard import WORKING, Guard
-from hippo_torch._common.operators import define, exactly, for_backend
+from hippo_torch._common.operators import Argument, Results, count_tensors, define, exactly, for_backend
 from hippo_torch._common.schemes import RESET
 from hippo_torch._legs import arguments as legs_arguments
 from hippo_torch._legs import operator as recurrence
@@ -68,22 +68,26 @@ class _Call(NamedTuple):
     @staticmethod
     def of(arguments: Sequence[Any]) -> "_Call":
         x, write, write_bias, read, read_bias, hidden, carry, growth, real, *rest, keep = arguments
-        settings, weights = Settings(*rest), Weights(write, write_bias, read, read_bias)
+        settings = Settings(*rest)
+        weights = Weights(write, write_bias, read, read_bias)
         return _Call(_in_time(x, settings), weights, hidden, carry, growth, real, settings, keep)
 
     def check(self, guard: Guard) -> None:
-        x, order = self.x, self.settings.order
+        x = self.x
+        order = self.settings.order
         length, batch, features = x.shape
         guard.tensor("hidden", self.hidden, (batch, None), x.dtype)
         guard.tensor("write", self.weights.write, (None, None), x.dtype)
-        size, channels = self.hidden.shape[1], len(self.weights.write)
+        size = self.hidden.shape[1]
+        channels = len(self.weights.write)
         guard.number("each size", min(length, batch, size, channels), 1)
         legs_arguments.guard_call(guard, self.settings, (batch, length, channels), x.dtype, self.carry, self.growth)
         self.weights.check(guard, x.dtype, (channels, features + size), (2 * size, features + channels * order))
         guard.tensor("real", self.real, ((1, batch), length), torch.bool, or_host=True)
 
     def stretches(self) -> list[range]:
-        length, size = len(self.x), _STRETCH_ON_CPU if self.x.is_cpu else _STRETCH_ON_DEVICE
+        length = len(self.x)
+        size = _STRETCH_ON_CPU if self.x.is_cpu else _STRETCH_ON_DEVICE
         steps = max(1, size // max(1, 2 * self.hidden.numel()))
         return [range(start, min(length, start + steps)) for start in range(0, length, steps)]
 
@@ -101,8 +105,10 @@ class _Call(NamedTuple):
         return torch.cat([self.split(weight)[0].T, last.unsqueeze(0)])
 
     def loop(self) -> Loop:
-        plan = self.settings.plan(len(self.x), None if self.growth is None else self.growth.detach(), carried=True)
-        (_, write), (_, read) = self.split(self.weights.write), self.split(self.weights.read)
+        growth = None if self.growth is None else self.growth.detach()
+        plan = self.settings.plan(len(self.x), growth, carried=True)
+        _, write = self.split(self.weights.write)
+        _, read = self.split(self.weights.read)
         return Loop(plan, len(self.hidden), self.real, write, read)
 
     def on_host(self) -> bool:
@@ -114,17 +120,21 @@ def _in_time(tensor: Tensor, settings: Settings) -> Tensor:
     return tensor if settings.time_first else tensor.transpose(0, 1)
 
 
-def _definition(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _definition(*arguments: Argument) -> tuple[Tensor, Tensor, Tensor]:
     x, weights, hidden, carry, growth, real, settings, _ = _Call.of(arguments)
     outputs = []
     for k, sample in enumerate(x):
-        step = None if growth is None else growth[:, k : k + 1]
+        if growth is None:
+            step = None
+            seen = (settings.seen or 0) + k
+        else:
+            step = growth[:, k : k + 1]
+            seen = None
+            hidden = torch.where((step == RESET).to(x.device), 0, hidden)
         present = torch.ones((), dtype=torch.bool, device=x.device) if real is None else real[:, k : k + 1].to(x.device)
-        hidden = hidden if step is None else torch.where((step == RESET).to(x.device), 0, hidden)
         written = linear(torch.cat([sample, hidden], 1), weights.write, weights.write_bias)
         written = torch.where(present, written, Carry.of(carry).last).unsqueeze(1)
-        one = settings._replace(seen=(settings.seen or 0) + k if step is None else None, time_first=False)
-        c, carry = recurrence.forward(written, carry, step, one, True)
+        c, carry = recurrence.forward(written, carry, step, settings._replace(seen=seen, time_first=False), True)
         candidate, gate = linear(torch.cat([sample, c.flatten(1)], 1), weights.read, weights.read_bias).chunk(2, 1)
         hidden = torch.lerp(hidden, candidate.tanh(), gate.sigmoid() * present)
         outputs.append(hidden)
@@ -132,42 +142,55 @@ def _definition(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _result_shapes(call: _Call) -> list[Sequence[int]]:
-    return [(*_in_time(call.x, call.settings).shape[:2], call.hidden.shape[1]), call.hidden.shape, call.carry.shape]
+    output_shape = *_in_time(call.x, call.settings).shape[:2], call.hidden.shape[1]
+    return [output_shape, call.hidden.shape, call.carry.shape]
 
 
 def _record_shapes(call: _Call, steps: int) -> list[tuple[int, ...]]:
-    (batch, size), memory = call.hidden.shape, call.carry.shape[1] * call.settings.order
+    batch, size = call.hidden.shape
+    memory = call.carry.shape[1] * call.settings.order
     return [(steps + 1, batch, size), (steps, batch, 2 * size), (steps, batch, memory)]
 
 
-def _fake(*arguments: Any) -> tuple[Tensor, ...]:
+def _fake(*arguments: Argument) -> Results:
     call = _Call.of(arguments)
     shapes = *_result_shapes(call), *_record_shapes(call, call.x.shape[0] if call.keep else 0)
     return tuple(call.x.new_empty(shape) for shape in shapes)
 
 
-def _checked(guard: Guard, arguments: Sequence[Any]) -> _Call:
-    guard.tensor("x", arguments[0], (None, None, None), WORKING)
+def _checked(operator: str, arguments: Sequence[Any]) -> _Call:
+    x = arguments[0]
+    guard = Guard(operator, x.device)
+    guard.tensor("x", x, (None, None, None), WORKING)
     call = _Call.of(arguments)
     call.check(guard)
     return call
 
 
-def _compute(*arguments: Any) -> tuple[Tensor, ...]:
-    call = _checked(Guard("rnn", arguments[0].device), arguments)
+def _compute(*arguments: Argument) -> Results:
+    call = _checked("rnn", arguments)
     if call.on_host():
         return transfer.through_host(_compute, *arguments)
-    x, weights, stretches, loop, size = call.x, call.weights, call.stretches(), call.loop(), call.hidden.shape[1]
-    write_x = call.from_samples(weights.write, weights.write_bias)
-    read_x = call.from_samples(weights.read, weights.read_bias)
-    cell, padded = cells.choose(loop, call.settings, backwards=False), cells.in_time(loop.padding(), x.device)
-    output = buffers.empty((*arguments[0].shape[:2], size), x)
-    record = [buffers.empty(shape, x) for shape in _record_shapes(call, len(x if call.keep else stretches[0]))]
-    hidden, carry = call.hidden, call.carry.clone(memory_format=torch.contiguous_format)
+    x = call.x
+    size = call.hidden.shape[1]
+    stretches = call.stretches()
+    loop = call.loop()
+    write_x = call.from_samples(call.weights.write, call.weights.write_bias)
+    read_x = call.from_samples(call.weights.read, call.weights.read_bias)
+    cell = cells.choose(loop, call.settings, backwards=False)
+    padded = cells.in_time(loop.padding(), x.device)
+
+    output = buffers.empty(_result_shapes(call)[0], x)
+    recorded_steps = len(x) if call.keep else len(stretches[0])  # unless it is kept, each stretch overwrites the last
+    record = [buffers.empty(shape, x) for shape in _record_shapes(call, recorded_steps)]
+    hidden = call.hidden
+    carry = call.carry.clone(memory_format=torch.contiguous_format)
 
     for steps in stretches:
-        part, stretch = slice(steps.start, steps.stop), _stretch(record, steps, steps.start if call.keep else 0)
-        stretch.hiddens[0], samples = hidden, call.samples(part)
+        part = slice(steps.start, steps.stop)
+        stretch = _stretch(record, steps, steps.start if call.keep else 0)
+        stretch.hiddens[0] = hidden
+        samples = call.samples(part)
         written = (samples @ write_x).unflatten(0, (len(steps), -1))
         torch.mm(samples, read_x, out=stretch.gates.flatten(0, 1))
         if padded is not None:
@@ -176,8 +199,10 @@ def _compute(*arguments: Any) -> tuple[Tensor, ...]:
         if not cell.forward(stretch, written, carry):
             states = stretch.memories.view(*written.shape, -1).transpose(0, 1)
             overflow.blame(loop.plan.part(slice(None), part), written.transpose(0, 1), first, states, carry)
-        _in_time(output, call.settings)[part], hidden = stretch.hiddens[1:], stretch.hiddens[-1]
-    record = record if call.keep else [x.new_zeros(shape) for shape in _record_shapes(call, 0)]
+        _in_time(output, call.settings)[part] = stretch.hiddens[1:]
+        hidden = stretch.hiddens[-1]
+    if not call.keep:
+        record = [x.new_zeros(shape) for shape in _record_shapes(call, 0)]
     return output, hidden.clone(), carry, *record
 
 
@@ -188,43 +213,73 @@ def _stretch(record: Sequence[Tensor], steps: range, at: int) -> Stretch:
     return Stretch(steps, hiddens[at : stop + 1], gates[at:stop], memories[at:stop])
 
 
-def _fake_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
-    x, write, _, read, _, hidden, carry, *_ = arguments[7:]
-    shapes = x.shape, write.shape, write.shape[:1], read.shape, read.shape[:1], hidden.shape, carry.shape
+def _empty_gradients(call: _Call) -> Results:
+    """Room for those of `x`, the weights and biases, the hidden state and the carry."""
+    write, _, read, _ = call.weights
+    x = _in_time(call.x, call.settings)
+    shapes = x.shape, write.shape, write.shape[:1], read.shape, read.shape[:1], call.hidden.shape, call.carry.shape
     return tuple(x.new_empty(shape) for shape in shapes)
 
 
-def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
+def _fake_adjoint(*arguments: Argument) -> Results:
+    return _empty_gradients(_Call.of(arguments[-_ARGUMENT_COUNT:]))
+
+
+def _compute_adjoint(
+    grad_output: Tensor,
+    grad_hidden: Tensor,
+    grad_carry: Tensor,
+    x_wanted: bool,
+    hiddens: Tensor,
+    gates: Tensor,
+    memories: Tensor,
+    *arguments: Argument,
+) -> Results:
     """From the gradients of the three results, and the record, to those of the first seven inputs.
 
     That of `x` is zeros unless it is wanted.
     """
-    grad_output, grad_hidden, grad_carry, x_wanted, *record = arguments[:7]
-    call = _checked(guard := Guard("rnn_adjoint", arguments[7].device), arguments[7:])
+    call = _checked("rnn_adjoint", arguments)
+    x = call.x
+    settings = call.settings
+    grad_results = grad_output, grad_hidden, grad_carry
+    record = [hiddens, gates, memories]
+    guard = Guard("rnn_adjoint", x.device)
     names = "grad_output", "grad_hidden", "grad_carry", "hiddens", "gates", "memories"
-    shapes = *_result_shapes(call), *_record_shapes(call, len(call.x))
-    for name, tensor, shape in zip(names, (grad_output, grad_hidden, grad_carry, *record), shapes, strict=True):
-        guard.tensor(name, tensor, shape, call.x.dtype)
+    shapes = *_result_shapes(call), *_record_shapes(call, len(x))
+    for name, tensor, shape in zip(names, (*grad_results, *record), shapes, strict=True):
+        guard.tensor(name, tensor, shape, x.dtype)
     if call.on_host():
-        return transfer.through_host(_compute_adjoint, *arguments)
-    x, weights, settings, loop = call.x, call.weights, call.settings, call.loop()
-    write_x, read_x = call.split(weights.write)[0], call.split(weights.read)[0]
-    cell, resets = cells.choose(loop, settings, backwards=True), cells.in_time(loop.resets(), x.device)
+        return transfer.through_host(_compute_adjoint, *grad_results, x_wanted, *record, *arguments)
+
+    loop = call.loop()
+    write_x, _ = call.split(call.weights.write)
+    read_x, _ = call.split(call.weights.read)
+    cell = cells.choose(loop, settings, backwards=True)
+    resets = cells.in_time(loop.resets(), x.device)
     record = [part.contiguous() for part in record]  # a hook on saved tensors may have changed their strides
-    results = [result.zero_() for result in _fake_adjoint(*arguments)]
+
+    results = [result.zero_() for result in _empty_gradients(call)]
     grad_x, grad_write, grad_write_bias, grad_read, grad_read_bias, grad_h, grad_first = results
-    (grad_write_x, grad_write_h), (grad_read_x, grad_read_c) = call.split(grad_write), call.split(grad_read)
+    grad_write_x, grad_write_h = call.split(grad_write)
+    grad_read_x, grad_read_c = call.split(grad_read)
     grad_h += grad_hidden
     grad_first += grad_carry
 
     for steps in reversed(call.stretches()):
-        part, stretch = slice(steps.start, steps.stop), _stretch(record, steps, steps.start)
-        grad_gates, grad_written = torch.empty_like(stretch.gates), x.new_empty(len(steps), *grad_first.shape[:2])
+        part = slice(steps.start, steps.stop)
+        stretch = _stretch(record, steps, steps.start)
+        grad_gates = torch.empty_like(stretch.gates)
+        grad_written = x.new_empty(len(steps), *grad_first.shape[:2])
         given = _in_time(grad_output, settings)[part]
         cell.adjoint(stretch, Gradients(given, grad_h, grad_gates, grad_written, grad_first))
 
-        before = stretch.hiddens[:-1] if resets is None else stretch.hiddens[:-1].masked_fill(resets[part], 0)
-        grad_gates, grad_written, samples = grad_gates.flatten(0, 1), grad_written.flatten(0, 1), call.samples(part).T
+        before = stretch.hiddens[:-1]
+        if resets is not None:
+            before = before.masked_fill(resets[part], 0)
+        grad_gates = grad_gates.flatten(0, 1)
+        grad_written = grad_written.flatten(0, 1)
+        samples = call.samples(part).T
         if x_wanted:
             grad_samples = (grad_gates @ read_x).addmm_(grad_written, write_x)
             _in_time(grad_x, settings)[part] = grad_samples.unflatten(0, (len(steps), -1))
@@ -234,25 +289,36 @@ def _compute_adjoint(*arguments: Any) -> tuple[Tensor, ...]:
             (grad_read_x, grad_read_bias, grad_gates),
             (grad_write_x, grad_write_bias, grad_written),
         ):
-            both = samples @ gradient
+            both = samples @ gradient  # the last row comes from the column of ones, and is the bias's
             to_weight += both[:-1].T
             to_bias += both[-1]
     return tuple(results)
 
 
-def _backward(needed: Sequence[bool], gradients: Sequence[Any], record: Sequence[Tensor], arguments: Any) -> Any:
+def _gradients(
+    needed: Sequence[bool], grad_outputs: Sequence[Tensor | None], record: Results, arguments: Sequence[Argument]
+) -> Results:
+    """See `FusedRules`."""
     call = _Call.of(arguments)
-    pairs = zip(gradients, _result_shapes(call), strict=False)
+    pairs = zip(grad_outputs, _result_shapes(call), strict=False)
     given = [call.x.new_zeros(()).expand(shape) if gradient is None else gradient for gradient, shape in pairs]
-    return for_backend(_adjoint_operator, call.x, call.settings.backend)(*given, needed[0], *record, *arguments)
+    adjoint = for_backend(_adjoint_operator, call.x, call.settings.backend)
+    return adjoint(*given, needed[0], *record, *arguments)
 
 
 _ARGUMENTS = (
     "Tensor x, Tensor write, Tensor? write_bias, Tensor read, Tensor? read_bias, Tensor hidden, Tensor carry, "
     "Tensor? growth, Tensor? real, SymInt? seen, int order, str method, str backend, bool time_first, bool keep"
 )
-_operator = define_fused(
-    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", exactly(_compute), _fake, _definition, _backward, results=3
+_ARGUMENT_COUNT = len(_ARGUMENTS.split(","))
+_rules = FusedRules(count_tensors(_ARGUMENTS), results=3, definition=_definition, gradients=_gradients)
+_operator = define(
+    f"rnn({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})",
+    exactly(_compute),
+    _fake,
+    save=_rules.save,
+    backward=_rules.backward,
+    capturable=True,
 )
 _adjoint_operator = define(
     "rnn_adjoint(Tensor grad_output, Tensor grad_hidden, Tensor grad_carry, bool x_wanted, Tensor hiddens, "

@@ -1,4 +1,7 @@
-"""The time-invariant memories and their adjoint as a PyTorch operator: see `linear`. Its clock is two flags."""
+"""The time-invariant memories and their adjoint as a PyTorch operator.
+
+`_common/linear_rules.py` describes its arguments, among which the clock is two flags: `real` and `restart`.
+"""
 
 import sys
 from typing import NamedTuple
@@ -9,15 +12,16 @@ from torch import Tensor
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import MAX_ORDER
 from hippo_torch._common.guard import FLOATS, Guard
-from hippo_torch._common.linear_operator import LinearOperator, Results
-from hippo_torch._common.operators import exactly
+from hippo_torch._common.linear_rules import LinearRules
+from hippo_torch._common.operators import Results, define, exactly
 from hippo_torch._runtime import buffers
 from hippo_torch._windows import engine
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.measures import MEASURES
 from hippo_torch._windows.system import METHODS, System
 
-_forward, _adjoint = exactly(engine.forward), exactly(engine.adjoint)
+_forward = exactly(engine.forward)
+_adjoint = exactly(engine.adjoint)
 
 
 def forward(
@@ -27,12 +31,12 @@ def forward(
 
     Here the `flags` are (batch, length).
     """
-    return _operator(_Arguments(x, carry, flags.real, flags.restart, *system, time_first, all_states, transposed=False))
+    return _run(_Arguments(x, carry, flags.real, flags.restart, *system, time_first, all_states, transposed=False))
 
 
 def step_adjoint(system: System, grad_c: Tensor) -> Results:
     """The gradients of one sample and of the carry before it, from that of the coefficients (sequences, order)."""
-    return _operator(_Arguments(grad_c[:, None, None], None, None, None, *system, False, True, transposed=True))
+    return _run(_Arguments(grad_c[:, None, None], None, None, None, *system, False, True, transposed=True))
 
 
 class _Arguments(NamedTuple):
@@ -51,17 +55,27 @@ class _Arguments(NamedTuple):
 
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Those of the two results."""
-        shape, last = self.signal.shape, () if self.transposed else (self.order if self.complete else 0,)
-        return (*shape[:3], *last), (shape[int(self.time_first)], shape[2], 2 * self.order)
+        shape = self.signal.shape
+        carry_shape = shape[int(self.time_first)], shape[2], 2 * self.order
+        if self.transposed:
+            return tuple(shape[:3]), carry_shape
+        return (*shape[:3], self.order if self.complete else 0), carry_shape
+
+
+def _run(given: _Arguments) -> Results:
+    # Like a call that names Triton, this one never needs the host.
+    return _operator.directly(given, "triton")
 
 
 def _fake(given: _Arguments) -> Results:
-    (shape, carry_shape), signal = given.shapes(), given.signal
+    shape, carry_shape = given.shapes()
+    signal = given.signal
     return signal.new_empty(shape), signal.new_empty(carry_shape, dtype=working_dtype(signal.dtype))
 
 
 def _check(given: _Arguments) -> None:
-    signal, guard = given.signal, Guard("invariant", given.signal.device)
+    signal = given.signal
+    guard = Guard("invariant", given.signal.device)
     guard.choice("measure", given.measure, MEASURES)
     guard.choice("method", given.method, METHODS)
     guard.number("order", given.order, 1, MAX_ORDER)
@@ -69,8 +83,10 @@ def _check(given: _Arguments) -> None:
     guard.number("shift", given.shift, -sys.float_info.max, sys.float_info.max)
     if given.measure == "fourier" and given.order % 2:
         guard.refuse(f"order must be even for a Fourier memory, but is {given.order}")
-    guard.tensor("signal", signal, (None, None, None, (0, given.order))[: 3 + given.transposed], FLOATS)
-    carry_shape, length = given.shapes()[1], signal.shape[1 - given.time_first]
+    shape = (None, None, None, (0, given.order)) if given.transposed else (None, None, None)
+    guard.tensor("signal", signal, shape, FLOATS)
+    carry_shape = given.shapes()[1]
+    length = signal.shape[1 - given.time_first]
     guard.tensor("carry", given.carry, carry_shape, working_dtype(signal.dtype))
     guard.tensor("real", given.real, ((1, carry_shape[0]), length), torch.bool)
     guard.tensor("restart", given.restart, ((1, carry_shape[0]), length), torch.bool)
@@ -78,22 +94,29 @@ def _check(given: _Arguments) -> None:
 
 def _compute(given: _Arguments) -> Results:
     _check(given)
-    (shape, carry_shape), signal, carry = given.shapes(), given.signal, given.carry
-    result, wide = buffers.empty(shape, signal), working_dtype(signal.dtype)
+    shape, carry_shape = given.shapes()
+    signal = given.signal
+    carry = given.carry
+    result = buffers.empty(shape, signal)
+    working = working_dtype(signal.dtype)
     if 0 in shape[:3]:
-        return result, signal.new_zeros(carry_shape, dtype=wide) if carry is None else carry.contiguous().clone()
+        if carry is None:
+            return result, signal.new_zeros(carry_shape, dtype=working)
+        return result, carry.contiguous().clone()
 
-    source, target = (signal.transpose(0, 1), result.transpose(0, 1)) if given.time_first else (signal, result)
+    source = signal.transpose(0, 1) if given.time_first else signal
+    target = result.transpose(0, 1) if given.time_first else result
     batch, length, channels = source.shape[:3]
     system = System(given.measure, given.order, given.step, given.method, given.shift)
     flags = Flags(_for_each_sequence(given.real, batch, channels), _for_each_sequence(given.restart, batch, channels))
     carry = None if carry is None else carry.flatten(0, 1)
     if not given.transposed:
-        x = source.transpose(1, 2).reshape(-1, length).to(wide)
-        return result, _forward(x, system, carry, flags, target if given.complete else None).view(carry_shape)
+        x = source.transpose(1, 2).reshape(-1, length).to(working)
+        states = target if given.complete else None
+        return result, _forward(x, system, carry, flags, states).view(carry_shape)
 
     order = given.order
-    grad_last = signal.new_zeros(batch * channels, order, dtype=wide) if carry is None else carry[:, :order]
+    grad_last = signal.new_zeros(batch * channels, order, dtype=working) if carry is None else carry[:, :order]
     grad_states = source if signal.shape[3] else None
     grad_x, grad_first = _adjoint(grad_last, system, length, flags, grad_states, given.complete)
     target.copy_(grad_x.unflatten(0, (batch, channels)).transpose(1, 2))
@@ -104,10 +127,15 @@ def _for_each_sequence(flags: Tensor | None, batch: int, channels: int) -> Tenso
     return None if flags is None else flags.unsqueeze(1).expand(batch, channels, -1).flatten(0, 1)
 
 
-_operator = LinearOperator(
+_rules = LinearRules("invariant", _Arguments, tensors=4, run=_run)
+_operator = define(
     "invariant(Tensor signal, Tensor? carry, Tensor? real, Tensor? restart, str measure, int order, float step, "
     "str method, float shift, bool time_first, bool complete, bool transposed) -> (Tensor, Tensor)",
-    _Arguments,
-    _compute,
-    _fake,
+    lambda *inputs: _compute(_Arguments(*inputs)),
+    lambda *inputs: _fake(_Arguments(*inputs)),
+    _rules.vmap,
+    save=_rules.save,
+    backward=_rules.backward,
+    jvp=_rules.jvp,
+    capturable=True,
 )
