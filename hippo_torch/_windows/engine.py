@@ -19,13 +19,13 @@ from hippo_torch._common.carry import two_sum
 from hippo_torch._windows import chunk_starts, stepwise
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import System
-from hippo_torch._windows.tables import Tables, fetch, significant
+from hippo_torch._windows.tables import Tables, fetch, seems_faint, significant
 
 BLOCK = (1 << 16) - 1  # longer input is taken a block at a time, which bounds the tables
 
 
 class Filler(Protocol):
-    """See `stepwise`. A chunk has ``2^LEVEL`` samples."""
+    """Steps through all chunks, of ``2^LEVEL`` samples each. The module `stepwise` is one, and describes the rest."""
 
     LEVEL: int
 
@@ -39,7 +39,10 @@ class Filler(Protocol):
 def forward(x: Tensor, system: System, carry: Tensor | None, flags: Flags, states: Tensor | None) -> Tensor:
     """Fill `states`, and return the carry after the last sample. No carry stands for zeros."""
     tables = fetch(system, min(x.shape[1], BLOCK), x)
-    x = significant(x if flags.real is None else x.where(flags.real, 0))
+    if flags.real is not None:
+        x = x.where(flags.real, 0)
+    if states is not None or seems_faint(x):
+        x = significant(x)
     if x.shape[1] <= BLOCK:
         return _forward_block(tables, x, carry, flags, states)
     for block in _blocks(x.shape[1]):
@@ -51,19 +54,25 @@ def adjoint(
     grad_last: Tensor, system: System, length: int, flags: Flags, grad_states: Tensor | None, carried: bool
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `x` and, if `carried`, of the coefficients before it; else zeros."""
-    tables, parts = fetch(system, min(length, BLOCK), grad_last), []
+    tables = fetch(system, min(length, BLOCK), grad_last)
+    parts = []
     for block in reversed(_blocks(length)):
-        size, own = block.stop - block.start, Flags(*_cut(block, *flags))
+        size = block.stop - block.start
+        own = Flags(*_cut(block, *flags))
         grad_last = significant(grad_last)
         grad_x = chunk_starts.last_adjoint(tables, grad_last, size, own)
         wanted = carried or block.start > 0
         grad_last = chunk_starts.first_adjoint(tables, grad_last, size, own) if wanted else torch.zeros_like(grad_last)
         if grad_states is not None:
             through_states, grad_first = _states_adjoint(tables, grad_states[:, block], own, grad_x)
-            grad_x, grad_last = through_states.add_(grad_x), grad_last + grad_first if wanted else grad_last
+            grad_x = through_states.add_(grad_x)
+            if wanted:
+                grad_last = grad_last + grad_first
         parts.append(grad_x)
     grad_x = parts[0] if len(parts) == 1 else torch.cat(parts[::-1], 1)
-    return grad_x if flags.real is None else grad_x.where(flags.real, 0), grad_last
+    if flags.real is not None:
+        grad_x = grad_x.where(flags.real, 0)
+    return grad_x, grad_last
 
 
 def _forward_block(tables: Tables, x: Tensor, carry: Tensor | None, flags: Flags, states: Tensor | None) -> Tensor:
@@ -71,7 +80,8 @@ def _forward_block(tables: Tables, x: Tensor, carry: Tensor | None, flags: Flags
     if states is not None:
         filler = _filler(tables.system, x)
         first = x.new_zeros(len(x), tables.system.order) if high is None or low is None else high + low
-        filler.fill(tables, x, chunk_starts.starts(tables, x, first, flags, filler.LEVEL), flags, states)
+        starts = chunk_starts.starts(tables, x, first, flags, filler.LEVEL)
+        filler.fill(tables, x, starts, flags, states)
     before, rest = chunk_starts.last(tables, x, high, low, flags)
     if before is None:
         return torch.nn.functional.pad(rest, (0, tables.system.order))
@@ -79,9 +89,11 @@ def _forward_block(tables: Tables, x: Tensor, carry: Tensor | None, flags: Flags
 
 
 def _states_adjoint(tables: Tables, grad_states: Tensor, flags: Flags, like_x: Tensor) -> tuple[Tensor, Tensor]:
-    filler, (sequences, length) = _filler(tables.system, like_x), like_x.shape
+    filler = _filler(tables.system, like_x)
+    sequences, length = like_x.shape
     within = like_x.new_empty(sequences, length)
-    grad_starts = like_x.new_empty(-(-length // (1 << filler.LEVEL)), sequences, tables.system.order)
+    chunks = -(-length // (1 << filler.LEVEL))
+    grad_starts = like_x.new_empty(chunks, sequences, tables.system.order)
     filler.fill_adjoint(tables, within, grad_starts, flags, grad_states)
     between, grad_first = chunk_starts.starts_adjoint(tables, grad_starts, length, flags, filler.LEVEL)
     return within.add_(between), grad_first

@@ -8,10 +8,14 @@ from torch import Tensor
 
 from hippo_torch._common.products import product
 from hippo_torch._common.schemes import Array
+from hippo_torch._numba.kinds import negligible
 from hippo_torch._runtime import cache
 from hippo_torch._windows.system import System, discretize, powers
 
 PIECE_LEVEL = 10  # one product sums up to 2^10 samples
+
+_PROBE_STRIDE = 61  # a prime, so that it does not keep to one phase of a periodic signal
+_FEWEST_PROBED = 1 << 14  # for fewer numbers, `significant` costs less than the probe
 
 
 class Tables(NamedTuple):
@@ -32,8 +36,23 @@ class Tables(NamedTuple):
 
 def significant(values: Tensor) -> Tensor:
     """`values` without those so small that products with them would be subnormal, which only a CPU is slow at."""
-    form = torch.finfo(values.dtype)
-    return torch.hardshrink(values, form.tiny / form.eps) if values.is_cpu else values
+    if not values.is_cpu:
+        return values
+    return torch.hardshrink(values, negligible(torch.finfo(values.dtype)))
+
+
+def seems_faint(x: Tensor) -> bool:
+    """Whether `x` (sequences, length) should pass through `significant` before just one product.
+
+    That pass would add a fifth to the product's time, so this looks at a few samples of each sequence. What slows a
+    product is a stretch of tiny samples, which it finds. A lone one that it misses simply counts at its true value.
+    """
+    if not x.is_cpu:
+        return False
+    if x.numel() < _FEWEST_PROBED or x.shape[1] < _PROBE_STRIDE:
+        return True
+    probe = x[:, ::_PROBE_STRIDE].contiguous()
+    return not torch.equal(significant(probe), probe)
 
 
 def fetch(system: System, length: int, like: Tensor) -> Tables:
@@ -49,15 +68,16 @@ def fetch(system: System, length: int, like: Tensor) -> Tables:
 
 
 def _build(system: System, levels: int, like: Tensor) -> tuple[Tensor, ...]:
-    negligible = torch.finfo(like.dtype).tiny ** 0.5 * min(1.0, system.step)
+    decayed = torch.finfo(like.dtype).tiny ** 0.5 * min(1.0, system.step)
 
     def placed(table: Array) -> Tensor:
         # What has decayed is set to zero, since subnormal numbers are slow.
-        kept = np.ascontiguousarray(np.where(np.abs(table) < negligible, 0, table))
+        kept = np.ascontiguousarray(np.where(np.abs(table) < decayed, 0, table))
         return torch.from_numpy(kept).to(like.dtype).to(like.device)
 
     change, drive = discretize(system)
-    weights, matrices = drive[None], []
+    weights = drive[None]
+    matrices = []
     for level, matrix in zip(range(levels), powers(system, change), strict=False):
         matrices.append(placed(matrix.T))
         if level < PIECE_LEVEL:

@@ -1,11 +1,14 @@
 """Numbers below the normal range cost some processors a hundred times as much, so none may linger."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 
 from hippo_torch import LagT, LegS, LegSRNN, LegT
 from hippo_torch._numba import activations, jit, pipeline
+from hippo_torch._windows import engine
 from tests import windows_support
 from tests.support import assert_close, expected
 
@@ -54,6 +57,19 @@ def test_a_window_takes_subnormal_input_for_zero_and_fades_to_zero_in_silence(la
         c, state = layer.step(torch.zeros(2), state)
         assert not subnormals(c, state.to_dict()["remainder"])
     assert not c.any()
+
+
+@pytest.mark.parametrize("faint", [False, True])
+def test_a_windows_last_coefficients_clean_their_input_only_if_a_stretch_of_it_is_subnormal(faint, monkeypatch):
+    layer, x = LegT(8, 700, return_sequences=False), torch.randn(32, 700)
+    x[3] = 0
+    if faint:
+        x[3, 300:370] = 1e-39
+    monkeypatch.setattr(engine, "significant", mock.Mock(wraps=engine.significant))
+    c = layer(x)
+    assert engine.significant.call_count == faint
+    assert not c[3].any()
+    assert_close(c, windows_support.expected(LegT(8, 700), x)[:, -1])
 
 
 @pytest.mark.parametrize("flushing", [False, True])

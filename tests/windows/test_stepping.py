@@ -7,6 +7,7 @@ import torch
 
 from hippo_torch import FouT, LagT, LegT, stock_operations
 from hippo_torch._windows import operator
+from hippo_torch._windows.system import System
 from tests.support import assert_close
 from tests.windows_support import expected, expected_gradient
 
@@ -80,3 +81,11 @@ def test_a_step_exports_in_stock_operations(layer, exported):
     for k in range(20):
         c, tensors = step(x[:, k], tensors, reset[:, k])
         assert_close(c, want[:, k])
+
+
+def test_steps_after_a_call_do_not_discretize_again():
+    layer, x = LegT(6, 17.25), torch.randn(2, 9)
+    state = layer(x[:, :8], return_state=True)[1]
+    with mock.patch.object(System, "continuous", side_effect=AssertionError("discretized again")):
+        c = layer.step(x[:, 8], state)[0]
+    assert_close(c, layer(x)[:, -1])
