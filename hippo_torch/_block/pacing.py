@@ -3,7 +3,7 @@
 On a GPU that is one launch each way, where the tensor operations that define it take dozens.
 """
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.fused_gradients import gradients_by_definition
 from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.kernels import Fallback
+from hippo_torch._common.operators import Context
 from hippo_torch._legs import backends, routing
 from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.interface import Settings
@@ -24,14 +25,18 @@ from hippo_torch._time.clock import Clock, Ticks, Timing
 
 def durations(pace: Tensor) -> Tensor:
     """See `LegSBlock.durations`."""
-    v = (1 + pace.to(torch.promote_types(pace.dtype, torch.float32)) / 4).nan_to_num(1.0).clamp(0, 255)
+    pace = pace.to(torch.promote_types(pace.dtype, torch.float32))
+    v = (1 + pace / 4).nan_to_num(1.0).clamp(0, 255)
     return v * (1 + v) / 2
 
 
 def advance(settings: Settings, stream: Stream, pace: Tensor, x: Tensor) -> Ticks:
     """`tick`, with the `durations` of `pace` (batch, length) as the rates of `x` (batch, length, features)."""
     if _has_kernel(settings, pace, x):
-        guard, clock, counts, elapsed = Guard("readout", x.device), stream.clock, None, None
+        guard = Guard("readout", x.device)
+        clock = stream.clock
+        counts = None
+        elapsed = None
         guard.tensor("the pace", pace, x.shape[:2], FLOATS)
         if clock.elapsed is not None:  # else no stream has begun
             clock = clock.to(x.device)
@@ -44,11 +49,11 @@ def advance(settings: Settings, stream: Stream, pace: Tensor, x: Tensor) -> Tick
     return tick(settings, stream, Timing(rates=durations(pace)), x.shape[1], x.device)
 
 
-def by_definition(pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -> tuple[Any, ...]:
+def by_definition(pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -> tuple[Tensor, ...]:
     """The growth; and the time elapsed and the counts after it."""
     clock = Clock().to(pace.device) if counts is None else Clock(None, counts, None, elapsed)
     ticks = definition.advance(clock, Timing(rates=durations(pace)), pace.shape[1])
-    return ticks.growth, ticks.after.elapsed, ticks.after.counts
+    return ticks.growth, ticks.after.elapsed, ticks.after.counts  # type: ignore[return-value]
 
 
 def _has_kernel(settings: Settings, pace: Tensor, x: Tensor) -> bool:
@@ -59,10 +64,14 @@ def _has_kernel(settings: Settings, pace: Tensor, x: Tensor) -> bool:
     return route.backend.name == "triton" and backends.passes(_prove, x.device, pace.dtype)
 
 
+class _Context(Context, Protocol):
+    backend: str
+
+
 class _ByKernel(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, pace: Tensor, counts: Tensor | None, elapsed: Tensor | None, backend: str
+        ctx: _Context, pace: Tensor, counts: Tensor | None, elapsed: Tensor | None, backend: str
     ) -> tuple[Tensor, ...]:
         from hippo_torch._block import triton_kernels
 
@@ -74,12 +83,15 @@ class _ByKernel(torch.autograd.Function):
         return growth, elapsed_after, counts_after
 
     @staticmethod
-    def backward(ctx: Any, grad_growth: Tensor | None, grad_elapsed: Tensor | None, _: Any) -> tuple[Any, ...]:
+    def backward(
+        ctx: _Context, grad_growth: Tensor | None, grad_elapsed: Tensor | None, _: None
+    ) -> tuple[Tensor | None, ...]:
         from hippo_torch._block import triton_kernels
 
-        (pace, counts, elapsed, growth, history), given = ctx.saved_tensors, (grad_growth, grad_elapsed)
-        plain = all(gradient is None or is_plain_tensor(gradient) for gradient in given)
-        if grad_growth is not None and plain and not torch.is_grad_enabled() and not is_traced():
+        pace, counts, elapsed, growth, history = ctx.saved_tensors
+        given = grad_growth, grad_elapsed
+        bare = all(gradient is None or is_plain_tensor(gradient) for gradient in given)
+        if grad_growth is not None and bare and not torch.is_grad_enabled() and not is_traced():
             with Fallback(pace.device, ctx.backend, _prove):
                 to_pace, to_elapsed = triton_kernels.tick_back(pace, growth, history, grad_growth, grad_elapsed)
                 return to_pace, None, None if elapsed is None else to_elapsed, None

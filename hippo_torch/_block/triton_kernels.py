@@ -19,7 +19,9 @@ from hippo_torch._legs.triton.launch import launch, unspecialized
 from hippo_torch._time import loops
 
 BLOCK = 512
-START, RESET, PENDING = tl.constexpr(schemes.START), tl.constexpr(schemes.RESET), tl.constexpr(loops.PENDING)
+START = tl.constexpr(schemes.START)
+RESET = tl.constexpr(schemes.RESET)
+PENDING = tl.constexpr(loops.PENDING)
 INFINITY = tl.constexpr(float("inf"))
 
 
@@ -38,7 +40,7 @@ def tick(pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -> tuple[T
     rows, length = pace.shape
     shapes = pace.shape, pace.shape, (rows,), (rows,)
     results = tuple(pace.new_empty(shape, dtype=torch.float64) for shape in shapes)
-    clock = results[2:] if counts is None else (counts, elapsed)
+    clock = results[2:] if counts is None else (counts, elapsed)  # the kernel needs pointers, even if it reads none
     launch(_tick, rows, pace, *clock, *results, length, int(counts is not None), BLOCK)
     return results
 
@@ -56,7 +58,8 @@ def tick_back(
 
 @unspecialized
 def _normalize(c, target, scales, channels, order, backwards, FLOOR: tl.constexpr, BLOCK: tl.constexpr):
-    position, size = tl.program_id(0).to(tl.int64), channels * order
+    position = tl.program_id(0).to(tl.int64)
+    size = channels * order
     c += position * size
     target += position * size
     products = tl.zeros([BLOCK], c.dtype.element_ty)
@@ -66,9 +69,11 @@ def _normalize(c, target, scales, channels, order, backwards, FLOOR: tl.constexp
         products += tl.load(c + i, scaled, 0.0) * tl.load(target + i, scaled, 0.0)
     mean = tl.sum(products) / tl.maximum(size - channels, 1)
     if backwards:
-        scale, along = tl.load(scales + position), mean
+        scale = tl.load(scales + position)
+        along = mean
     else:
-        scale, along = 1.0 / tl.sqrt(mean + FLOOR), tl.zeros_like(mean)
+        scale = 1.0 / tl.sqrt(mean + FLOOR)
+        along = tl.zeros_like(mean)
         tl.store(scales + position, scale)
     for start in range(0, size, BLOCK):
         i = start + tl.arange(0, BLOCK)
@@ -81,15 +86,19 @@ def _tick(pace, counts, elapsed, growth, history, counts_after, elapsed_after, l
     row = tl.program_id(0).to(tl.int64)
     count = tl.load(counts + row, resumed != 0, 0.0)
     total = tl.load(elapsed + row, count > 0, 0.0)
-    first = tl.where(count > 0, 0, 1)  # the sample that opens a stream is no step
+    first = tl.where(count > 0, 0, 1)  # the sample that starts a stream is no step
     pace += row * length
     for start in range(0, length, BLOCK):
         k = start + tl.arange(0, BLOCK)
         duration = _duration(pace + k, (k >= first) & (k < length))
-        # Summed anew: taking a duration off the running sum would round a much shorter history away.
+        # The history before each step has a sum of its own. Subtracting the step's duration from the sum after it
+        # would round a much shorter history away.
         before = total + tl.cumsum(_duration(pace + k - 1, (k > tl.maximum(start, first)) & (k < length)), 0)
-        step = tl.where(before > 0, duration / tl.where(before > 0, before, 1.0), tl.where(duration > 0, INFINITY, 0.0))
-        step = tl.where(k < first, tl.where(count == PENDING, RESET, START), step)
+        ratio = duration / tl.where(before > 0, before, 1.0)
+        without_history = tl.where(duration > 0, INFINITY, 0.0)
+        step = tl.where(before > 0, ratio, without_history)
+        marker = tl.where(count == PENDING, RESET, START)
+        step = tl.where(k < first, marker, step)
         tl.store(growth + row * length + k, step, k < length)
         tl.store(history + row * length + k, before, k < length)
         total += tl.sum(duration)
@@ -105,8 +114,10 @@ def _tick_back(
     total = tl.load(grad_after + row, continued != 0, 0.0)  # the gradient of the history after a block
     for start in range(0, length, BLOCK):
         k = length - 1 - start - tl.arange(0, BLOCK)
-        at, live = row * length + k, k >= 0
-        before, step = tl.load(history + at, live, 0.0), tl.load(growth + at, live, 0.0)
+        at = row * length + k
+        live = k >= 0
+        before = tl.load(history + at, live, 0.0)
+        step = tl.load(growth + at, live, 0.0)
         direct = tl.load(grad_growth + at, before > 0, 0.0) / tl.where(before > 0, before, 1.0)
         to_history = -direct * tl.where(before > 0, step, 0.0)
         to_duration = direct + total + (tl.cumsum(to_history, 0) - to_history)
@@ -119,7 +130,7 @@ def _tick_back(
 
 @triton.jit
 def _level(pace, live):
-    """``v``, before it is held in its range."""
+    """The ``v`` of `pacing.durations`, before it is clamped."""
     given = tl.load(pace, live, 0.0)
     return 1 + given.to(tl.float64 if given.dtype == tl.float64 else tl.float32) * 0.25
 

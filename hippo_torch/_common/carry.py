@@ -1,6 +1,6 @@
 """The carry: all that one sample hands to the next, as (..., 2 order + 1) numbers in float32 or float64."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,9 +64,9 @@ def with_precision(carry: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.cat([high, (exact - high).detach().to(dtype), carry[..., 2 * order :].to(dtype)], -1)
 
 
-def converted(carry: Tensor, owner: str, *args: Any, **kwargs: Any) -> Tensor:
+def converted(carry: Tensor, owner: str, *args: object, **kwargs: object) -> Tensor:
     """`carry` as `Tensor.to` would give it, but never below float32."""
-    target = carry.new_empty(0).to(*args, **kwargs)
+    target = carry.new_empty(0).to(*args, **kwargs)  # type: ignore[call-overload]
     if not target.is_floating_point():
         raise TypeError(f"a {owner} needs a real floating-point dtype, but got {target.dtype}")
     dtype = working_dtype(target.dtype)

@@ -4,7 +4,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex, TypeVar, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ MAX_ORDER = 4096
 
 Values = Tensor | NDArray[Any] | Sequence[Any] | float
 Rows = int | slice | Sequence[int] | Tensor
+Kind = TypeVar("Kind")
 
 _SAMPLE_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
@@ -51,28 +52,29 @@ def layout(x: Tensor, batch_first: bool) -> Layout:
         raise ValueError("x must have a length axis, but got a scalar; use LegS.step for a single sample")
     if x.ndim == 1:
         return Layout(1, x.shape[0], 1, (), False)
-    batch, length = (x.shape[0], x.shape[1]) if batch_first else (x.shape[1], x.shape[0])
+    batch = x.shape[0 if batch_first else 1]
+    length = x.shape[1 if batch_first else 0]
     return Layout(batch, length, math.prod(x.shape[2:]), (batch, *x.shape[2:]), not batch_first)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     if type(value) is not int:
         if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0) > 0:
             raise TypeError(f"{name} must be an integer, but got {value!r}")
-        value = operator.index(value)
+        value = operator.index(cast(SupportsIndex, value))
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but got {value}")
     return value
 
 
-def order(value: Any) -> int:
+def order(value: object) -> int:
     checked = whole_number("order", value, 1)
     if checked > MAX_ORDER:
         raise ValueError(f"order must be at most {MAX_ORDER}, but got {checked}")
     return checked
 
 
-def real_tensor(name: str, value: Any) -> Tensor:
+def real_tensor(name: str, value: object) -> Tensor:
     """A tensor of samples or coefficients; integers and booleans become the default float type."""
     if isinstance(value, torch.fx.Proxy):
         raise TypeError(
@@ -121,7 +123,7 @@ def rows(value: Rows, batch: int) -> Tensor:
     return index.reshape(-1)
 
 
-def joinable(states: Iterable[Any], kind: type, traits: Callable[[Any], dict[str, Any]]) -> list[Any]:
+def joinable(states: Iterable[Kind], kind: type[Kind], traits: Callable[[Kind], dict[str, Any]]) -> list[Kind]:
     """`states` for `cat`: one or more of `kind`, with the same `traits`."""
     if isinstance(states, kind):
         raise TypeError(f"states must be a list of states, but got a single {kind.__name__}")
@@ -138,7 +140,7 @@ def joinable(states: Iterable[Any], kind: type, traits: Callable[[Any], dict[str
 
 
 def batch_shape(given: Tensor, layout: Layout) -> None:
-    """That of a state's carry."""
+    """Require that a state's carry has the batch and the channels of the samples."""
     if given.shape[:-1] != layout.shape:
         raise ValueError(
             f"state has batch shape {tuple(given.shape[:-1])}, but x has {layout.shape}; "
@@ -160,7 +162,7 @@ def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return dtype or torch.get_default_dtype()
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
+def as_tensor(name: str, value: object) -> Tensor:
     """Python floats stay float64 here, where `torch.as_tensor` would round them to float32."""
     if isinstance(value, Tensor):
         return value
@@ -179,7 +181,8 @@ def flags(name: str, value: Values, layout: Layout, by_channel: bool = False) ->
     given = as_tensor(name, value).detach()
     if given.is_complex():
         raise TypeError(f"{name} must be boolean, or hold only 0 and 1, but got {given.dtype}")
-    leading, channels = layout.leading(), layout.shape[1:] if by_channel else ()
+    leading = layout.leading()
+    channels = layout.shape[1:] if by_channel else ()
     if channels and given.shape == (*leading, *channels):
         return layout.swap(given.reshape(*leading, layout.channels))
     if given.shape != leading:
@@ -189,7 +192,7 @@ def flags(name: str, value: Values, layout: Layout, by_channel: bool = False) ->
 
 
 def one_flag(name: str, value: Values | None, shape: tuple[int, ...]) -> Tensor | None:
-    """A flag for each row of a single step, or for each channel if `shape` has any, as for a length of 1."""
+    """The mask or reset of a single step, with a length axis of 1. It is for each row, or each channel of `shape`."""
     if value is None:
         return None
     given = as_tensor(name, value)
@@ -202,7 +205,8 @@ def one_flag(name: str, value: Values | None, shape: tuple[int, ...]) -> Tensor 
 
 
 def lengths(value: Values, layout: Layout) -> Tensor:
-    counts, batch = as_tensor("lengths", value), layout.batch
+    counts = as_tensor("lengths", value)
+    batch = layout.batch
     if batch and (counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool):
         raise TypeError(f"lengths must be integers, but got {counts.dtype}")
     if counts.ndim > 1 or counts.numel() != batch:

@@ -59,19 +59,25 @@ def function_of_matrix(first_column: Array) -> Array:
     # before its own. The longer of an anti-diagonal's two axes goes innermost.
     layout: Literal["C", "F"] = "C" if 4 * count >= order else "F"
     result = np.zeros((order * order, count), order=layout)
-    result[:order] = top = first_column / scale[:, None]
+    top = first_column / scale[:, None]
+    result[:order] = top
     older, old, new = (np.zeros((order + 1, count), order=layout) for _ in range(3))
     twice = np.arange(0.0, 2 * order, 2)[:, None]
     for total in range(2 * order - 1):  # total = i + j
-        low, high = max(1, total - order + 1), total // 2 + 1
+        low = max(1, total - order + 1)
+        high = total // 2 + 1
         if total < order:
             new[0] = top[total]
         if low < high:
-            apart, entries = total - twice[low:high], new[low:high]
+            apart = total - twice[low:high]
+            entries = new[low:high]
             np.multiply(old[low - 1 : high - 1], (apart + 1) / (total + 1), out=entries)
             entries += older[low - 1 : high - 1] * ((total - 1) / (total + 1))
             entries -= old[low:high] * ((apart - 1) / (total + 1))
             result[low * (order - 1) + total : high * (order - 1) + total : order - 1] = entries
-        older, old, new = old, new, older
+        spare = older
+        older = old
+        old = new
+        new = spare
     result *= np.outer(scale, scale).reshape(-1, 1)
     return result.reshape(order, order, count)

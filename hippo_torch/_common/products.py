@@ -23,21 +23,26 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     bits = kept_bits(left.device) if left.dtype == torch.float32 else 24
     if bits == 24:
         return _multiply(left, right)
-    left_top, right_top = ((m.view(torch.int32) & -(1 << 24 - bits)).view(torch.float32) for m in (left, right))
+    leading_bits = -(1 << 24 - bits)  # as a mask
+    left_top = (left.view(torch.int32) & leading_bits).view(torch.float32)
+    right_top = (right.view(torch.int32) & leading_bits).view(torch.float32)
     rest = _multiply(left - left_top, right).add_(_multiply(left_top, right - right_top))
     return rest.add_(_multiply(left_top, right_top))
 
 
 def _multiply(left: Tensor, right: Tensor) -> Tensor:
     # Left to itself, matmul runs some stacks of rows as a batch of many small products.
-    return (left.flatten(0, 1) @ right).unflatten(0, left.shape[:2]) if left.ndim > right.ndim else left @ right
+    if left.ndim > right.ndim:
+        return (left.flatten(0, 1) @ right).unflatten(0, left.shape[:2])
+    return left @ right
 
 
 def merged(changes: Tensor) -> list[Tensor]:
     """`changes` (chunks, ..., order, order), then those across pairs of chunks, pairs of pairs, ..."""
     levels = [changes]
     while len(levels[-1]) >= 4:
-        first, second = levels[-1][:-1:2], levels[-1][1::2]
+        first = levels[-1][:-1:2]
+        second = levels[-1][1::2]
         levels.append(first + second + product(first, second))
     return levels
 
@@ -48,7 +53,9 @@ def scan(u: Tensor, levels: Sequence[Tensor], *, transposed: bool = False) -> No
     `levels` is as from `merged`, for at least one chunk more than `u` has.
     """
     for depth, source, target in scan_rounds(len(u), transposed):
-        sources, targets, first = u[source], u[target], max(source.start, target.start) >> depth
+        sources = u[source]
+        targets = u[target]
+        first = max(source.start, target.start) >> depth
         changes = levels[depth][first::2][: len(targets)]
         targets.add_(product(sources, changes.mT if transposed else changes).add_(sources))
 
@@ -58,10 +65,14 @@ def scan_rounds(count: int, transposed: bool) -> list[tuple[int, slice, slice]]:
 
     It goes up the tree through the odd runs of each level, and down through the even ones.
     """
-    depths, rounds = range(count.bit_length() - 1), []
-    for depth, run in [(depth, 1) for depth in depths] + [(depth, 2) for depth in reversed(depths)]:
-        span = 1 << depth
-        if (run + 1) * span <= count:
-            source, target = slice(run * span - 1, count - span, 2 * span), slice((run + 1) * span - 1, count, 2 * span)
+    depths = range(count.bit_length() - 1)
+    upwards = [(depth, 1) for depth in depths]
+    downwards = [(depth, 2) for depth in reversed(depths)]
+    rounds = []
+    for depth, run in upwards + downwards:
+        distance = 1 << depth
+        if (run + 1) * distance <= count:
+            source = slice(run * distance - 1, count - distance, 2 * distance)
+            target = slice((run + 1) * distance - 1, count, 2 * distance)
             rounds.append((depth, target, source) if transposed else (depth, source, target))
     return rounds[::-1] if transposed else rounds

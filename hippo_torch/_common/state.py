@@ -1,7 +1,7 @@
 """What the state classes share."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -10,13 +10,14 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Rows
-from hippo_torch._common.guard import FLOATS, fits
+from hippo_torch._common.guard import FLOATS, Shape, fits
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.notices import warn
 from hippo_torch._runtime.torch_private import pytree, reentrant_checkpoint
 
 Self = TypeVar("Self", bound="State")
 Change = Callable[[Tensor], Tensor]
+Entries = Mapping[str, checks.Values]  # what `to_dict` gave, perhaps as arrays
 
 
 class State:
@@ -26,10 +27,10 @@ class State:
 
     def __init__(self, carry: Tensor) -> None:
         self._carry = carry
-        self._checkpoint = reentrant_checkpoint()  # that made this state, and so cut it off from the graph
+        self._checkpoint = reentrant_checkpoint()  # if this state was made within one, it is cut off from the graph
 
     def _warn_if_cut(self) -> None:
-        """For a layer that goes on from this state."""
+        """Warn if a layer goes on from this state outside the reentrant checkpoint that made it."""
         if self._checkpoint is None:
             return
         now = reentrant_checkpoint()
@@ -96,7 +97,8 @@ class State:
         return self._identity() | sizes | {"dtype": carry.dtype, "device": carry.device}
 
     def __repr__(self) -> str:
-        carry, identity = self._carry, ", ".join(f"{name}={value!r}" for name, value in self._identity().items())
+        carry = self._carry
+        identity = ", ".join(f"{name}={value!r}" for name, value in self._identity().items())
         shape = (*carry.shape[:-1], carry.shape[-1] // 2)
         return f"{type(self).__name__}({identity}, shape={shape}, dtype={carry.dtype}, device={carry.device})"
 
@@ -109,8 +111,8 @@ class State:
 
 
 def register(
-    kind: type,
-    leaves: Callable[[Any], tuple[dict[str, Any], Any]],
+    kind: type[checks.Kind],
+    leaves: Callable[[checks.Kind], tuple[dict[str, Any], Any]],
     unflatten: Callable[[Any, Any], Any],
     context_from_text: Callable[[str], Any] = json.loads,
 ) -> None:
@@ -120,11 +122,11 @@ def register(
     which nothing changes as the stream goes on. So one exported step serves every position.
     """
 
-    def flatten(state: Any) -> tuple[list[Any], Any]:
+    def flatten(state: checks.Kind) -> tuple[list[Any], Any]:
         named, context = leaves(state)
         return list(named.values()), context
 
-    def flatten_with_keys(state: Any) -> tuple[list[Any], Any]:
+    def flatten_with_keys(state: checks.Kind) -> tuple[list[Any], Any]:
         named, context = leaves(state)
         return [(pytree.GetAttrKey(name), leaf) for name, leaf in named.items()], context
 
@@ -141,7 +143,7 @@ def register(
         )
 
 
-def entry(tensors: Any, name: str, shape: Sequence[Any] | None, dtypes: Sequence[torch.dtype] = FLOATS) -> Tensor:
+def entry(tensors: Entries, name: str, shape: Shape | None, dtypes: Sequence[torch.dtype] = FLOATS) -> Tensor:
     """One entry of what `to_dict` gave. Its `shape` is as for a `Guard`, or None for any."""
     if name not in names(tensors):
         raise KeyError(f"the state has no entry {name!r}, only {sorted(map(str, names(tensors)))}")
@@ -154,15 +156,15 @@ def entry(tensors: Any, name: str, shape: Sequence[Any] | None, dtypes: Sequence
     return given
 
 
-def names(tensors: Any) -> list[Any]:
+def names(tensors: Entries) -> list[str]:
     if not hasattr(tensors, "keys"):
         raise TypeError(f"the tensors must be a mapping, as from state.to_dict(), but got {type(tensors).__name__}")
     return list(tensors.keys())
 
 
-def coefficients_entry(tensors: Any, order: int, channels: tuple[Any, ...] | None = None) -> Tensor:
+def coefficients_entry(tensors: Entries, order: int, channels: Shape | None = None) -> Tensor:
     """The coefficients, in their working precision, with these `channels` or any."""
     rank = entry(tensors, "coefficients", None).ndim
-    leading = [None] * (rank - 1) if channels is None else [None, *channels]
+    leading: Shape = [None] * (rank - 1) if channels is None else [None, *channels]
     given = entry(tensors, "coefficients", (*leading, order))
     return given.to(working_dtype(given.dtype))

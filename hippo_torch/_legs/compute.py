@@ -31,7 +31,8 @@ def forward(
     if path.on_host:
         return transfer.through_host(forward, x, carry, growth, settings, all_states, first_row)
     result = buffers.empty(shape, x)
-    samples, states = settings.swap(x), _states(result, settings)
+    samples = settings.swap(x)
+    states = _states(result, settings)
     with Fallback(x.device, settings.backend):
         with without_autocast(x.device):
             final = path.backend.forward(plan, samples, carry, states)
@@ -71,7 +72,8 @@ def growth_adjoint(
     if path.on_host:
         *gradients, to_growth = growth_adjoint(*transfer.to_host(x, carry, growth, grad_states, grad_carry), settings)  # type: ignore[call-arg]
         return *(transfer.to_device(gradient, x.device) for gradient in gradients), to_growth.to(growth.device)
-    carry, grad_carry = _given(carry, x, settings), _given(grad_carry, x, settings)
+    carry = _given(carry, x, settings)
+    grad_carry = _given(grad_carry, x, settings)
     grad_x = buffers.empty(x.shape, carry)
     with Fallback(x.device, settings.backend), without_autocast(x.device):
         first, to_growth = path.backend.growth_adjoint(

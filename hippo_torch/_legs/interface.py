@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from hippo_torch._common.schemes import RESET, SCHEMES, Array, Scheme, even_growth
 from hippo_torch._legs.quadrature import Sweep, decay
+
+StepClock = TypeVar("StepClock")  # what a stepper needs to know of one step's growth, in a form of its own
 
 
 class Settings(NamedTuple):
@@ -83,7 +85,8 @@ class Plan(NamedTuple):
 
     def part(self, rows: slice, steps: slice) -> "Plan":
         """The plan for some rows of the batch and a stretch of the samples."""
-        part = self._replace(length=min(steps.stop, self.length) - steps.start, carried=self.carried or steps.start > 0)
+        length = min(steps.stop, self.length) - steps.start
+        part = self._replace(length=length, carried=self.carried or steps.start > 0)
         if self.ends is not None:
             part = part._replace(ends=np.clip(self.ends - steps.start, 0, part.length))
         if self.irregular is None:
@@ -95,19 +98,21 @@ class Plan(NamedTuple):
         return kind, self.scheme.name, self.order, self.seen, like.dtype, like.device
 
 
-class Stepper(Protocol):
+class Stepper(Protocol[StepClock]):
     """The map for one sample, with little overhead, on contiguous tensors in the working precision.
 
     `x` is (batch, channels) and `c` (batch, channels, order). `after` may be `before`.
     """
 
-    def clocks(self, plan: Plan) -> Sequence[Any]:
+    def clocks(self, plan: Plan) -> Sequence[StepClock]:
         """For each sample of `plan`, the `clock` that the other two methods take."""
 
-    def forward(self, clock: Any, x: Tensor, before: Tensor, c: Tensor, after: Tensor) -> bool:
+    def forward(self, clock: StepClock, x: Tensor, before: Tensor, c: Tensor, after: Tensor) -> bool:
         """Fill `c` and the carry `after`. Returns false if it saw a number that is not finite."""
 
-    def adjoint(self, clock: Any, grad_x: Tensor, grad_before: Tensor, grad_c: Tensor, grad_after: Tensor) -> None:
+    def adjoint(
+        self, clock: StepClock, grad_x: Tensor, grad_before: Tensor, grad_c: Tensor, grad_after: Tensor
+    ) -> None:
         """Fill `grad_x` and `grad_before`."""
 
 
@@ -138,4 +143,4 @@ class Backend:
     # A faster `quadrature.decay`.
     decay: Sweep = decay
     # (method, order, batch, channels, dtype, device): a faster way than `forward` to take single steps.
-    stepper: Callable[[str, int, int, int, torch.dtype, torch.device], Stepper] | None = None
+    stepper: Callable[[str, int, int, int, torch.dtype, torch.device], Stepper[Any]] | None = None

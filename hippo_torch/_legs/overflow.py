@@ -14,13 +14,15 @@ def blame(
     plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor, first_row: int = 0
 ) -> None:
     """For a result that is not finite: raise OverflowError if its input was."""
-    # Whatever a NaN or an infinity was given to is spoiled until the next reset, and is no overflow.
+    # A NaN or an infinity in the input stays in the memory until the next reset, and is no overflow. So each place
+    # compares its latest reset with its latest such input. The carry is at place -1, and -2 stands for none.
     places = torch.arange(plan.length, device="cpu").view(1, -1, 1)
-    opened = torch.where(torch.from_numpy(plan.growth() == RESET).unsqueeze(2), places, -1).cummax(1).values
-    given = torch.where(x.isfinite(), -2, places).cummax(1).values
+    resets = torch.from_numpy(plan.growth() == RESET).unsqueeze(2)
+    latest_reset = torch.where(resets, places, -1).cummax(1).values
+    latest_invalid = torch.where(x.isfinite(), -2, places).cummax(1).values
     if carry is not None:
-        given = torch.maximum(given, torch.where(carry.isfinite().all(2), -2, -1).unsqueeze(1))
-    clean = given < opened
+        latest_invalid = torch.maximum(latest_invalid, torch.where(carry.isfinite().all(2), -2, -1).unsqueeze(1))
+    clean = latest_invalid < latest_reset
     overflowed = clean[:, -1] & ~final.isfinite().all(2)
     if states is not None:
         overflowed |= (clean & ~states.isfinite().all(3)).any(1)
@@ -33,7 +35,7 @@ def blame(
 
 
 def finite(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states: Tensor | None, final: Tensor) -> bool:
-    """Whether a result is finite. It reads the `states` only where an overflow there might not reach `final`."""
+    """Whether a result is finite. It reads the `states` only where an overflow there might not show in `final`."""
     if not np.isfinite(final.numpy(force=True)).all():
         return False
     if states is None:
@@ -52,7 +54,8 @@ def finite(plan: Plan, backend: Backend, x: Tensor, carry: Tensor | None, states
         if not (large_steps or _huge(x) or _huge(carry)):
             return True
         rows, steps = np.divmod(np.flatnonzero(growth == RESET), plan.length)
-        return bool(np.isfinite(states.numpy(force=True)[rows if plan.rows > 1 else slice(None), steps - 1]).all())
+        before_resets = states.numpy(force=True)[rows if plan.rows > 1 else slice(None), steps - 1]
+        return bool(np.isfinite(before_resets).all())
     else:
         return True
     return all(map(math.isfinite, _extremes(suspect)))
@@ -66,5 +69,7 @@ def _huge(tensor: Tensor | None) -> bool:
 
 
 def _extremes(tensor: Tensor) -> list[float]:
+    if not tensor.numel():
+        return []
     stored = tensor if tensor.is_contiguous() else tensor.transpose(0, 1)  # else the reduction copies it
-    return [float(extreme) for extreme in stored.detach().aminmax()] if tensor.numel() else []
+    return [float(extreme) for extreme in stored.detach().aminmax()]

@@ -21,11 +21,13 @@ def decay(scheme: Scheme, order: int, growth: Array) -> Array:
     """
     a, b, _, _ = scheme.numbers(np.ascontiguousarray(growth.T))
     result = np.empty((order, growth.shape[1] + 1, len(growth)))
-    s, sigma = a + b, np.zeros_like(b)
+    s = a + b
+    sigma = np.zeros_like(b)
     for i, (root, u) in enumerate(zip(legendre.roots(order), result, strict=True), 1):
         inverse = 1.0 / (1.0 + b * i)
         factor = (1.0 - a * i) * inverse
-        u[0], u[1:] = root, -root * s * inverse * sigma
+        u[0] = root
+        u[1:] = -root * s * inverse * sigma
         u[1] += factor[0] * root
         _solve_recurrence(factor, u[1:])
         sigma = (sigma * (1.0 - b * (i - 1)) + root * u[:-1]) * inverse
@@ -55,7 +57,7 @@ def weights(scheme: Scheme, order: int, growth: Array, sweep: Sweep = decay) -> 
 def settled(scheme: Scheme, order: int, length: int) -> bool:
     """Whether this is forward Euler, and its early growth is over after `length` evenly spaced samples.
 
-    Its weights are then small and known in closed form, though no recurrence in time could reach them.
+    Its weights are then small and known in closed form, though no recurrence in time could compute them.
     """
     return scheme.name == "forward_euler" and length >= max(order + 2, order * order // 16)
 

@@ -32,17 +32,21 @@ def route(settings: Settings, signal: Tensor, wanted: Wanted, irregular: bool = 
 
     A named backend that cannot serve them raises, and says why.
     """
-    kernel, (batch, length, channels) = _kernel(settings, signal.device, signal.dtype), settings.sizes(signal)
+    kernel = _kernel(settings, signal.device, signal.dtype)
+    batch, length, channels = settings.sizes(signal)
     weights = wanted == "last" and settings.seen == 0 and not irregular
-    if weights:  # they beat a kernel for many sequences; and they skip an explicit scheme's early growth
+    if weights:
+        # One product with the quadrature weights beats a kernel for many sequences. It also skips the early states of
+        # an explicit scheme, which can overflow.
         many = batch * channels >= summed.FEWEST_SEQUENCES and length <= summed.longest(settings.order)
         if many or settings.scheme().explicit:
             return Path(dense.BACKEND, sweep=_sweep(settings, wanted))
     if kernel is not None:
         return Path(kernel)
-    size = (summed if weights else chunked).table_bytes(length, settings.order, working_dtype(signal.dtype))
+    table_bytes = summed.table_bytes if weights else chunked.table_bytes
+    size = table_bytes(length, settings.order, working_dtype(signal.dtype))
     tables_recur = settings.seen == 0 and wanted != "steps" and size <= cache.budget()
-    # Tables have no O(order) way to a gradient for times, so that is never theirs by choice.
+    # Tables cannot give a gradient for times in O(order), so `dense` serves that only where Numba does not work.
     if wanted != "times" and (settings.backend == "dense" or tables_recur):
         return Path(dense.BACKEND, sweep=_sweep(settings, wanted), rebuilds=not tables_recur)
     return Path(backends.cpu_kernels() or dense.BACKEND, on_host=signal.device.type != "cpu")
@@ -52,9 +56,11 @@ def route(settings: Settings, signal: Tensor, wanted: Wanted, irregular: bool = 
 def warn_of_rebuilding(over_budget: bool) -> None:
     """Say once what a path that `rebuilds` costs, and the remedy."""
     if over_budget:
-        cause, remedy = "they pass the budget", "raise that with set_table_budget, or use backend='auto'"
+        cause = "they pass the budget"
+        remedy = "raise that with set_table_budget, or use backend='auto'"
     else:
-        cause, remedy = "they depend on the state, the times or the resets", "use backend='auto'"
+        cause = "they depend on the state, the times or the resets"
+        remedy = "use backend='auto'"
     message = f"backend 'dense' must build its tables on every such call, since {cause}; {remedy}"
     warn(message)
 
@@ -70,9 +76,9 @@ def _kernel(settings: Settings, device: torch.device, dtype: torch.dtype) -> Bac
     if device.type == "cpu":
         return backends.cpu_kernels()
     kernel = backends.gpu_kernel(device)
-    return (
-        kernel if kernel and backends.recurrence_passes(device, settings.order, settings.scheme().hold, dtype) else None
-    )
+    if kernel is None or not backends.recurrence_passes(device, settings.order, settings.scheme().hold, dtype):
+        return None
+    return kernel
 
 
 def _sweep(settings: Settings, wanted: Wanted) -> Sweep:

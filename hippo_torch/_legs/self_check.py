@@ -11,11 +11,12 @@ from hippo_torch._legs.interface import Backend, Plan
 
 _UNEVEN = np.array([RESET, np.inf, 0.5, 0.0, 0.3, 0.1, 0.2, RESET, np.inf, 0.7])  # one reset is within a chunk
 _CHUNK = 2
+_METHODS = {None: "bilinear", 0: "zoh", 1: "foh"}  # for each hold; all four-number schemes share a kernel
 
 
 def prove(backend: Backend, device: torch.device, order: int, hold: int | None, dtype: torch.dtype) -> None:
     """Raise KernelError unless the kernels for these settings are right in every kind of call."""
-    scheme = SCHEMES["bilinear" if hold is None else ("zoh", "foh")[hold]]  # all four-number schemes share a kernel
+    scheme = SCHEMES[_METHODS[hold]]
     even = Plan(scheme, order, 4, False, 0)
     uneven = Plan(scheme, order, len(_UNEVEN), False, None, torch.from_numpy(_UNEVEN[None]), chunk=_CHUNK)
     _prove_call(backend, even, device, dtype)
@@ -26,10 +27,14 @@ def prove(backend: Backend, device: torch.device, order: int, hold: int | None, 
 
 
 def _prove_call(backend: Backend, plan: Plan, device: torch.device, dtype: torch.dtype) -> None:
-    x, cotangent = varied(1, plan.length, 2), varied(1, plan.length, 2, plan.order)
-    samples, given = x.to(dtype).to(device), cotangent.to(dtype).to(device)
-    jacobian, nothing = torch.from_numpy(_jacobian(plan)), zero_carry(samples, plan.order)
-    states, grad_x = torch.zeros_like(given), torch.zeros_like(samples, dtype=nothing.dtype)
+    x = varied(1, plan.length, 2)
+    cotangent = varied(1, plan.length, 2, plan.order)
+    samples = x.to(dtype).to(device)
+    given = cotangent.to(dtype).to(device)
+    jacobian = torch.from_numpy(_jacobian(plan))
+    nothing = zero_carry(samples, plan.order)
+    states = torch.zeros_like(given)
+    grad_x = torch.zeros_like(samples, dtype=nothing.dtype)
     final = backend.forward(plan, samples, None, states)
     want = torch.einsum("nkj,bjc->bkcn", jacobian, x)
     compare("result", states, want, rounding(dtype))

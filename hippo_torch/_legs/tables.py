@@ -11,7 +11,7 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.schemes import even_growth
 from hippo_torch._legs import arguments, call, quadrature, routing
 from hippo_torch._legs.dense import chunked, summed
-from hippo_torch._legs.transitions import rounded, span_tables
+from hippo_torch._legs.transitions import rounded, stretch_tables
 from hippo_torch._runtime import cache
 from hippo_torch._time.clock import EVEN
 
@@ -20,7 +20,9 @@ Device = torch.device | str | int | None
 
 def legs_matrices(order: int, dtype: torch.dtype | None = None, device: Device = None) -> tuple[Tensor, Tensor]:
     """``A`` (order, order) and ``B`` (order,) of ``c' = (B f - A c) / t``. ``A`` has a positive diagonal."""
-    order, dtype, place = checks.order(order), checks.float_dtype(dtype), resolve(device)
+    order = checks.order(order)
+    dtype = checks.float_dtype(dtype)
+    place = resolve(device)
     return rounded(legendre.matrix(order), dtype, place), rounded(legendre.roots(order), dtype, place)
 
 
@@ -28,7 +30,9 @@ def quadrature_weights(
     length: int, order: int, method: str = "bilinear", dtype: torch.dtype | None = None, device: Device = None
 ) -> Tensor:
     """``W`` (length, order), such that the last state of `length` evenly spaced samples is ``x @ W``."""
-    length, order, dtype = checks.whole_number("length", length, 1), checks.order(order), checks.float_dtype(dtype)
+    length = checks.whole_number("length", length, 1)
+    order = checks.order(order)
+    dtype = checks.float_dtype(dtype)
     settings = arguments.settings(order, method)
     arguments.headroom(settings, dtype, length)
     _require_memory(
@@ -42,17 +46,21 @@ def step_matrices(
     steps: int, order: int, method: str, dtype: torch.dtype | None, device: Device
 ) -> tuple[Tensor, Tensor, Tensor]:
     """See `LegS.transitions`."""
-    steps, dtype, place = checks.whole_number("steps", steps, 0), checks.float_dtype(dtype), resolve(device)
+    steps = checks.whole_number("steps", steps, 0)
+    dtype = checks.float_dtype(dtype)
+    place = resolve(device)
     scheme = arguments.settings(order, method).scheme()
     _require_memory(f"{steps} transitions of order {order}", steps * (order + 2) * order * dtype.itemsize, 1)
     matrix = torch.empty(steps, order, order, dtype=dtype, device=place)
-    left, right = matrix.new_empty(steps, order), matrix.new_empty(steps, order)
+    left = matrix.new_empty(steps, order)
+    right = matrix.new_empty(steps, order)
     stride = max(1, (1 << 21) // order**2)
     for start in range(0, steps, stride):
         part = slice(start, min(steps, start + stride))
-        table = span_tables(scheme, order, even_growth(1 + start, part.stop - start)[:, None], torch.float64).numpy()
+        table = stretch_tables(scheme, order, even_growth(1 + start, part.stop - start)[:, None], torch.float64).numpy()
         matrix[part] = rounded(table[:, :order].transpose(0, 2, 1) + np.eye(order), dtype, place)
-        left[part], right[part] = rounded(table[:, order], dtype, place), rounded(table[:, order + 1], dtype, place)
+        left[part] = rounded(table[:, order], dtype, place)
+        right[part] = rounded(table[:, order + 1], dtype, place)
     return matrix, left, right
 
 
@@ -60,14 +68,20 @@ def precompute(
     length: int, order: int, method: str, backend: str, sequences: bool, dtype: torch.dtype | None, device: Device
 ) -> None:
     """See `LegS.precompute`."""
-    length, dtype, place = checks.whole_number("length", length, 1), checks.float_dtype(dtype), resolve(device)
-    settings, batch = arguments.settings(order, method, backend), summed.FEWEST_SEQUENCES
+    length = checks.whole_number("length", length, 1)
+    dtype = checks.float_dtype(dtype)
+    place = resolve(device)
+    settings = arguments.settings(order, method, backend)
+    batch = summed.FEWEST_SEQUENCES
     arguments.headroom(settings, dtype, None if sequences else length)
     silence = torch.zeros(1, 1, 1, dtype=dtype, device=place).expand(batch, length, 1)
     if routing.route(settings, silence, "all" if sequences else "last").backend.name != "dense":
-        length, batch = 2, 1  # only a kernel to load
+        # There is only a kernel to load, which the smallest call does.
+        length = 2
+        batch = 1
     else:
-        size = (chunked.table_bytes if sequences else summed.table_bytes)(length, order, working_dtype(dtype))
+        table_bytes = chunked.table_bytes if sequences else summed.table_bytes
+        size = table_bytes(length, order, working_dtype(dtype))
         if size > cache.budget():
             raise MemoryError(
                 f"the tables for length {length} and order {order} take {_bytes(size)}, but the budget is "

@@ -21,15 +21,15 @@ def rounded(table: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.from_numpy(np.array(table, _host_type(dtype), order="C")).to(dtype).to(device)
 
 
-def span_tables(scheme: Scheme, order: int, growth: Array, dtype: torch.dtype) -> Tensor:
-    """What each row of `growth` (spans, n) does to a state: (spans, order + 1 + n, order), on the host.
+def stretch_tables(scheme: Scheme, order: int, growth: Array, dtype: torch.dtype) -> Tensor:
+    """What each row of `growth` (stretches, n) does to a state: (stretches, order + 1 + n, order), on the host.
 
-    The inputs of a span are the state, the sample before the span, and its ``n`` samples.
+    The inputs of a stretch are the state, the sample before the stretch, and its ``n`` samples.
     """
-    spans, length = growth.shape
-    result = np.empty((spans, order + 1 + length, order), _host_type(dtype))
+    stretches, length = growth.shape
+    result = np.empty((stretches, order + 1 + length, order), _host_type(dtype))
     batch = max(1, _ELEMENTS_AT_ONCE // (order * (order + length)))
-    for start in range(0, spans, batch):
+    for start in range(0, stretches, batch):
         weights, change = quadrature.weights(scheme, order, growth[start : start + batch])
         result[start : start + batch, :order] = legendre.function_of_matrix(change).transpose(2, 0, 1)
         result[start : start + batch, order:] = weights.transpose(1, 2, 0)

@@ -55,7 +55,7 @@ def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float]
     guard.tensor("coefficients", call.coefficients, (None,) * 4, working)
     batch, keys, order, inner = call.coefficients.shape
     heads = len(horizons)
-    wide = history_dtype(guard.device)
+    time_dtype = history_dtype(guard.device)
     if min(keys, order, inner, heads) < 1 or inner % heads or not all(horizon > 0 for horizon in horizons):
         guard.refuse(f"coefficients of shape {(batch, keys, order, inner)} must fit the horizons {horizons}")
     guard.tensor("signals", call.signals, (batch, None, 2 * inner), FLOATS)
@@ -66,8 +66,8 @@ def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float]
     guard.tensor("bias", call.bias, (inner + controls,), working)
     guard.tensor("skip", call.skip, (inner,), working)
     guard.tensor("recent", call.recent, (batch, call.weight.shape[0] - 1, inner + controls), working)
-    guard.tensor("history", call.history, (batch, heads), wide)
-    for field, dtype in ("real", torch.bool), ("opens", torch.bool), ("gaps", wide):
+    guard.tensor("history", call.history, (batch, heads), time_dtype)
+    for field, dtype in ("real", torch.bool), ("opens", torch.bool), ("gaps", time_dtype):
         guard.tensor(field, getattr(call, field), ((1, batch), length), dtype)
     return call, horizons, backend
 

@@ -45,7 +45,8 @@ def coefficients(c: Tensor, order: int | None = None) -> Tensor:
 
 def signal(c: Tensor, points: int | checks.Values, basis: Basis | None = None, earliest: float = 0) -> Tensor:
     """The series in Legendre's `basis` or another, at a count of positions or at given ones from `earliest` to 1."""
-    positions, rows = checks.positions(points), c.to(working_dtype(c.dtype)).reshape(-1, c.shape[-1])
+    positions = checks.positions(points)
+    rows = c.to(working_dtype(c.dtype)).reshape(-1, c.shape[-1])
     if basis is not None:
         values = _by_table(basis, rows, _within(positions, earliest), even=isinstance(points, numbers.Integral))
     elif exporting.stock_only():
@@ -71,8 +72,10 @@ def _by_table(basis: Basis, rows: Tensor, positions: Tensor, even: bool) -> Tens
 def _within(positions: Tensor, earliest: float) -> Tensor:
     if is_traced():
         return positions
-    wrong = (~((positions >= earliest) & (positions <= 1) & positions.isfinite())).nonzero()
+    inside = (positions >= earliest) & (positions <= 1) & positions.isfinite()
+    wrong = (~inside).nonzero()
     if len(wrong):
-        place, allowed = int(wrong[0]), f"lie in [{earliest:g}, 1]" if math.isfinite(earliest) else "be at most 1"
+        place = int(wrong[0])
+        allowed = f"lie in [{earliest:g}, 1]" if math.isfinite(earliest) else "be at most 1"
         raise ValueError(f"points must {allowed}, but points[{place}] = {float(positions[place].detach())}")
     return positions

@@ -40,7 +40,7 @@ class Gradients(NamedTuple):
     hidden: Tensor  # (batch, size): given for after the stretch, and left for before it
     gates: Tensor  # (steps, batch, 2 size): filled, for ``a`` and ``g``
     written: Tensor  # (steps, batch, channels): filled
-    carry: Tensor  # like `hidden`
+    carry: Tensor  # of the memory's carry: given for after the stretch, and left for before it
 
 
 class Cell(Protocol):

@@ -15,7 +15,8 @@ from hippo_torch._runtime import transfer
 
 def choose(loop: Loop, settings: Settings, backwards: bool) -> Cell:
     """The fastest way through `loop`, in one direction."""
-    like, channels = loop.write, len(loop.write)
+    like = loop.write
+    channels = len(loop.write)
     path = routing.route(settings, like.unsqueeze(0), "steps")
     if path.backend.stepper is None:
         return _ByTorch(loop, _ByCalls(settings), backwards)
@@ -31,13 +32,20 @@ def choose(loop: Loop, settings: Settings, backwards: bool) -> Cell:
 
 
 class _ByTorch:
+    """A `Cell` in torch's operations, around a backend's single steps of the memory."""
+
     def __init__(self, loop: Loop, stepper: Stepper, backwards: bool) -> None:
-        self.stepper, self.clocks = stepper, stepper.clocks(loop.plan)
-        self.write, self.read = ((weight if backwards else weight.T).contiguous() for weight in (loop.write, loop.read))
-        self.padded, self.resets = (_by_step(flags, loop.write.device) for flags in (loop.padding(), loop.resets()))
+        self.stepper = stepper
+        self.clocks = stepper.clocks(loop.plan)
+        self.write = (loop.write if backwards else loop.write.T).contiguous()
+        self.read = (loop.read if backwards else loop.read.T).contiguous()
+        self.padded = _by_step(loop.padding(), loop.write.device)
+        self.resets = _by_step(loop.resets(), loop.write.device)
 
     def forward(self, stretch: Stretch, written: Tensor, carry: Tensor) -> bool:
-        hidden, previous, finite = stretch.hiddens[0], Carry.of(carry).last, True
+        hidden = stretch.hiddens[0]
+        previous = Carry.of(carry).last
+        finite = True
         each = stretch.steps, written, stretch.memories, stretch.gates, *stretch.gates.chunk(2, 2), stretch.hiddens[1:]
         for k, f, c, both, a, g, after in zip(*each, strict=True):
             if k in self.resets:
@@ -52,7 +60,8 @@ class _ByTorch:
 
     def adjoint(self, stretch: Stretch, grad: Gradients) -> None:
         # The gates' gradients start as the derivatives of the new hidden state, for all steps at once.
-        (candidate, gate), (by_a, by_g) = stretch.gates.chunk(2, 2), grad.gates.chunk(2, 2)
+        candidate, gate = stretch.gates.chunk(2, 2)
+        by_a, by_g = grad.gates.chunk(2, 2)
         rise = candidate - stretch.hiddens[:-1]
         for k in self.resets.keys() & stretch.steps:
             at = k - stretch.steps.start
@@ -60,8 +69,10 @@ class _ByTorch:
         torch.ops.aten.tanh_backward.grad_input(gate, candidate, grad_input=by_a)
         torch.ops.aten.sigmoid_backward.grad_input(rise, gate, grad_input=by_g)
 
-        grad_h, spread = grad.hidden, grad.hidden.unsqueeze(1)
-        owed, grad_c = Carry.of(grad.carry).last, torch.empty_like(stretch.memories[0])
+        grad_h = grad.hidden
+        spread = grad.hidden.unsqueeze(1)
+        grad_last = Carry.of(grad.carry).last
+        grad_c = torch.empty_like(stretch.memories[0])
         each = stretch.steps, grad.output, grad.gates.unflatten(2, (2, -1)), grad.gates, 1 - gate, grad.written
         for k, given, factors, grad_both, kept, grad_f in reversed(list(zip(*each, strict=True))):
             grad_h += given
@@ -69,7 +80,7 @@ class _ByTorch:
             torch.mm(grad_both, self.read, out=grad_c)
             self.stepper.adjoint(self.clocks[k], grad_f, grad.carry, grad_c, grad.carry)
             if k in self.padded:
-                owed += grad_f.where(self.padded[k], 0)
+                grad_last += grad_f.where(self.padded[k], 0)
                 grad_f.masked_fill_(self.padded[k], 0)
             grad_h.mul_(kept).addmm_(grad_f, self.write)
             if k in self.resets:
@@ -84,14 +95,18 @@ def in_time(flags: Tensor | None, device: torch.device) -> Tensor | None:
 
 
 def _by_step(flags: Tensor | None, device: torch.device) -> dict[int, Tensor]:
-    """The same, for only the steps that may have any."""
+    """The flags (rows, 1) of each step that may have any set."""
     steps = in_time(flags, device)
     if flags is None or steps is None:
         return {}
-    return {k: steps[k] for k in (flags.any(0).nonzero().flatten().tolist() if flags.is_cpu else range(len(steps)))}
+    if not flags.is_cpu:  # looking at them would make the host wait for the device
+        return dict(enumerate(steps))
+    return {k: steps[k] for k in flags.any(0).nonzero().flatten().tolist()}
 
 
 class _ByCalls:
+    """A `Stepper` for a backend that has none: each step is a whole call of length 1."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings._replace(seen=None, time_first=False)
 

@@ -41,12 +41,15 @@ def last(
         moved = product(high + low, tables.powers[level])
         if tables.system.near(level):
             moved += low
+        elif taken is None:
+            high = torch.zeros_like(high)
         else:
-            high = torch.zeros_like(high) if taken is None else high.masked_fill(taken, 0)
+            high = high.masked_fill(taken, 0)
         low = moved if taken is None else moved.where(taken, low)
     if flags.restart is not None:
         restarted = flags.restart.any(1, keepdim=True)
-        high, low = high.masked_fill(restarted, 0), low.masked_fill(restarted, 0)
+        high = high.masked_fill(restarted, 0)
+        low = low.masked_fill(restarted, 0)
     return high, added.add_(low)
 
 
@@ -55,7 +58,9 @@ def last_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags) -> Ten
     grad_x = _weigh_adjoint(tables, grad, length)
     if flags.real is not None:
         grad_x = grad_x.gather(1, _padding_first(flags.real))
-    return grad_x if flags.restart is None else grad_x.where(_since_restart(flags.restart), 0)
+    if flags.restart is not None:
+        grad_x = grad_x.where(_since_restart(flags.restart), 0)
+    return grad_x
 
 
 def first_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags) -> Tensor:
@@ -63,7 +68,9 @@ def first_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags) -> Te
     for level, taken in _levels(length, flags.real):
         moved = tables.across(grad, level, transposed=True)
         grad = moved if taken is None else moved.where(taken, grad)
-    return grad if flags.restart is None else grad.masked_fill(flags.restart.any(1, keepdim=True), 0)
+    if flags.restart is not None:
+        grad = grad.masked_fill(flags.restart.any(1, keepdim=True), 0)
+    return grad
 
 
 def starts(tables: Tables, x: Tensor, first: Tensor, flags: Flags, level: int) -> Tensor:
@@ -78,7 +85,9 @@ def starts(tables: Tables, x: Tensor, first: Tensor, flags: Flags, level: int) -
     before = even.flatten(0, 1).index_select(0, closed.chunk)
     rest = chunks.flatten(0, 1).index_select(0, closed.chunk).where(closed.rest, 0)
     high, low = last(tables, rest, before, torch.zeros_like(before), closed.rest_flags())
-    return (low if high is None else low.add_(high)).view(even.shape)
+    if high is not None:
+        low.add_(high)
+    return low.view(even.shape)
 
 
 def starts_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags, level: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +98,8 @@ def starts_adjoint(tables: Tables, grad: Tensor, length: int, flags: Flags, leve
     if flags.real is None:
         grad_chunks, grad_first = _even_starts_adjoint(tables, grad, _chunked_flags(flags.restart, level), level)
         return _joined(grad_chunks, length), grad_first
-    closed, flat = _Closed.of(flags.real, flags.restart, level), grad.flatten(0, 1)
+    closed = _Closed.of(flags.real, flags.restart, level)
+    flat = grad.flatten(0, 1)
     rest_flags = closed.rest_flags()
     grad_even = torch.zeros_like(flat).index_add_(0, closed.chunk, first_adjoint(tables, flat, size, rest_flags))
     grad_chunks, grad_first = _even_starts_adjoint(tables, grad_even.view(grad.shape), closed.restart, level)
@@ -108,14 +118,18 @@ class _Closed(NamedTuple):
 
     @classmethod
     def of(cls, real: Tensor, restart: Tensor | None, level: int) -> "_Closed":
-        (sequences, length), size, device = real.shape, 1 << level, real.device
+        sequences, length = real.shape
+        size = 1 << level
+        device = real.device
         count = real.cumsum(1)
-        places = (count - 1).where(real, torch.arange(length, device=device) - count + count[:, -1:])
+        padding_places = torch.arange(length, device=device) - count + count[:, -1:]  # after all real samples
+        places = (count - 1).where(real, padding_places)
         if restart is not None:
             restart = _chunked(torch.empty_like(restart).scatter_(1, places, restart), level)
         before = pad(count[:, size - 1 : length - 1 : size], (1, 0)).T
         chunk = before // size * sequences + torch.arange(sequences, device=device)
-        return cls(places, restart, chunk.flatten(), torch.arange(size, device=device) < before.reshape(-1, 1) % size)
+        rest = torch.arange(size, device=device) < before.reshape(-1, 1) % size
+        return cls(places, restart, chunk.flatten(), rest)
 
     def rest_flags(self) -> Flags:
         if self.restart is None:
@@ -124,7 +138,9 @@ class _Closed(NamedTuple):
 
 
 def _even_starts(tables: Tables, chunks: Tensor, first: Tensor, restart: Tensor | None, level: int) -> Tensor:
-    samples = chunks[:-1] if restart is None else chunks[:-1].where(_since_restart(restart[:-1]), 0)
+    samples = chunks[:-1]
+    if restart is not None:
+        samples = samples.where(_since_restart(restart[:-1]), 0)
     states = torch.cat([first.unsqueeze(0), product(samples, tables.latest(1 << level))])
     _scan(tables, states, level, restart, transposed=False)
     return states
@@ -140,7 +156,8 @@ def _even_starts_adjoint(tables: Tables, grad: Tensor, restart: Tensor | None, l
 
 def _weigh(tables: Tables, x: Tensor) -> Tensor:
     """The state after `x`, from zero."""
-    length, size = x.shape[1], 1 << PIECE_LEVEL
+    length = x.shape[1]
+    size = 1 << PIECE_LEVEL
     if length <= size:
         return product(x, tables.latest(length))
     head = (length - 1) % size + 1
@@ -164,10 +181,15 @@ def _scan(tables: Tables, states: Tensor, level: int, restart: Tensor | None, *,
 
     Nothing is added across a chunk that holds a `restart`.
     """
-    streams = None if restart is None else pad(restart[:-1].any(2, keepdim=True).cumsum(0), (0, 0, 0, 0, 1, 0))
+    streams = None  # for each state, the number of chunks with a restart before it
+    if restart is not None:
+        restarted = restart[:-1].any(2, keepdim=True)
+        streams = pad(restarted.cumsum(0), (0, 0, 0, 0, 1, 0))
     for depth, source, target in scan_rounds(len(states), transposed):
         moved = tables.across(states[source], level + depth, transposed)
-        states[target].add_(moved if streams is None else moved.where(streams[source] == streams[target], 0))
+        if streams is not None:
+            moved = moved.where(streams[source] == streams[target], 0)
+        states[target].add_(moved)
 
 
 def _levels(length: int, real: Tensor | None) -> Iterator[tuple[int, Tensor | None]]:
@@ -188,8 +210,11 @@ def _since_restart(restart: Tensor) -> Tensor:
 
 def _padding_first(real: Tensor) -> Tensor:
     """The place of each sample once the real ones are moved, in order, to the end."""
-    length, count = real.shape[1], real.cumsum(1)
-    return (count + (length - 1 - count[:, -1:])).where(real, torch.arange(length, device=real.device) - count)
+    length = real.shape[1]
+    count = real.cumsum(1)
+    real_places = count + (length - 1 - count[:, -1:])
+    padding_places = torch.arange(length, device=real.device) - count
+    return real_places.where(real, padding_places)
 
 
 def _chunked(x: Tensor, level: int) -> Tensor:

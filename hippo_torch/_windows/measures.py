@@ -25,10 +25,12 @@ class Measure(NamedTuple):
 
 
 def _legt(order: int) -> Measure:
-    roots, signs = legendre.roots(order), (-1.0) ** np.arange(order)
+    roots = legendre.roots(order)
+    signs = (-1.0) ** np.arange(order)
     A = np.outer(-signs * roots, signs * roots)
     np.multiply(-roots[:, None], roots, out=A, where=np.tri(order, dtype=bool))
-    banding, n = np.zeros((order, order)), np.arange(order - 1)  # minus the inverse of A
+    n = np.arange(order - 1)
+    banding = np.zeros((order, order))  # minus the inverse of A
     banding[n, n + 1] = 0.5 / (roots[:-1] * roots[1:])
     banding[n + 1, n] = -banding[n, n + 1]
     banding[0, 0] += 0.5
@@ -38,10 +40,11 @@ def _legt(order: int) -> Measure:
 
 def _lmu(order: int) -> Measure:
     """`legt` with coefficient ``n`` scaled by ``(-1)^n sqrt(2 n + 1)``."""
-    plain, scale = _legt(order), (-1.0) ** np.arange(order) * legendre.roots(order)
+    legt = _legt(order)
+    scale = (-1.0) ** np.arange(order) * legendre.roots(order)
     ratios = np.outer(scale, 1 / scale)
-    assert plain.banding is not None
-    return Measure(np.rint(ratios * plain.A), np.rint(scale * plain.B), ratios * plain.banding)
+    assert legt.banding is not None
+    return Measure(np.rint(ratios * legt.A), np.rint(scale * legt.B), ratios * legt.banding)
 
 
 def _fourier(order: int) -> Measure:

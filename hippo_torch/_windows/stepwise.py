@@ -12,7 +12,8 @@ LEVEL = 5
 def fill(tables: Tables, x: Tensor, starts: Tensor, flags: Flags, states: Tensor) -> None:
     """Write `states` (batch, length, channels, order), given `x` and `starts` as `chunk_starts` has them."""
     batch, length, channels, _ = states.shape
-    c, drive = starts, tables.weights[-1]
+    c = starts
+    drive = tables.weights[-1]
     for place in range(min(length, 1 << LEVEL)):
         samples = _at(x, place)
         c = significant(c[: len(samples)])
@@ -41,5 +42,5 @@ def fill_adjoint(tables: Tables, grad_x: Tensor, grad_starts: Tensor, flags: Fla
 
 
 def _at(values: Tensor, place: int) -> Tensor:
-    """(chunks, sequences, 1): the value at `place` in each chunk that reaches it."""
+    """(chunks, sequences, 1): the value at `place` in each chunk that is long enough to have one."""
     return values[:, place :: 1 << LEVEL].T.unsqueeze(2)

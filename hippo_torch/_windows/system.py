@@ -35,14 +35,17 @@ class System(NamedTuple):
     def near(self, level: int) -> bool:
         """Whether the matrix of ``2^level`` steps is held less the identity.
 
-        That keeps the digits of a small change; but it could not forget a large past exactly.
+        Over a short time, that keeps the digits of a small change. Over a long one, the whole matrix is better: a
+        large state plus its change would not cancel exactly where the memory should have forgotten it.
         """
         return self.step * 2**level < _NEAR
 
 
 def discretize(system: System) -> tuple[Array, Array]:
     """`change`, which is the step's matrix less the identity, and `drive`."""
-    measure, order, implicit = system.continuous(), system.order, METHODS[system.method]
+    measure = system.continuous()
+    order = system.order
+    implicit = METHODS[system.method]
     scaled = system.step * np.column_stack([measure.A, measure.B])
     if implicit is None:
         exponential = torch.linalg.matrix_exp(torch.from_numpy(np.vstack([scaled, np.zeros(order + 1)])))
@@ -56,10 +59,12 @@ def discretize(system: System) -> tuple[Array, Array]:
 
 def powers(system: System, change: Array) -> Iterator[Array]:
     """The matrices of 1, 2, 4, ... steps, each less the identity if it is `near`."""
-    level, matrix = 0, change
+    level = 0
+    matrix = change
     while system.near(level):
         yield matrix
-        level, matrix = level + 1, 2 * matrix + matrix @ matrix
+        level += 1
+        matrix = 2 * matrix + matrix @ matrix
     matrix = matrix + np.eye(system.order)
     while True:
         yield matrix
@@ -87,10 +92,12 @@ def stable(system: System) -> bool:
 
 def _magnification(matrix: Array) -> float:
     """Its largest singular value, from below, by power iteration. A decomposition takes a minute at order 4096."""
-    vector, found = np.random.default_rng(0).normal(size=len(matrix)), 0.0
+    vector = np.random.default_rng(0).normal(size=len(matrix))
+    found = 0.0
     for _ in range(_ITERATIONS):
         image = matrix @ (vector / np.linalg.norm(vector))
-        found, vector = float(np.linalg.norm(image)), image @ matrix
+        found = float(np.linalg.norm(image))
+        vector = image @ matrix
         if not 1e-3 < found <= _MOST_GROWTH:
             break
     return found
@@ -104,19 +111,25 @@ def bands(system: System) -> Array | None:
         y[i] = below[i] c[i-1] + on[i] c[i] + above[i] c[i+1] + drive[i] g - lower[i] y[i-1]
         d[i] = y[i] - upper[i] d[i+1]
     """
-    implicit, step = METHODS[system.method], system.step
+    implicit = METHODS[system.method]
+    step = system.step
     A, B, banding, feedback = system.continuous()
     if implicit is None or banding is None:
         return None
     if feedback is not None and step * system.order > 1:
         return None  # frequencies past Nyquist's are barely damped, and would gather the sweeps' rounding
-    right = step * banding @ (A if feedback is None else A + np.outer(B, feedback))
+    if feedback is not None:
+        A = A + np.outer(B, feedback)
+    right = step * banding @ A
     stray = np.abs(np.triu(right, 2) + np.tril(right, -2)).max()
     assert stray <= 1e-6 * np.abs(right).max(), f"the banding of {system.measure} leaves more than three diagonals"
-    left, drive, sense = banding - implicit * right, step * banding @ B, np.zeros(system.order)
+    left = banding - implicit * right
+    drive = step * banding @ B
+    sense = np.zeros(system.order)
     if feedback is not None:  # Sherman and Morrison's formula, for the part of it that is implicit
         seen = implicit * np.linalg.solve(left.T, feedback)
-        drive, sense = drive / (1 + seen @ drive), feedback + seen @ right
+        drive = drive / (1 + seen @ drive)
+        sense = feedback + seen @ right
     lower, pivots, upper = _diagonals(left)
     for i in range(1, system.order):
         pivots[i] -= lower[i] * upper[i - 1] / pivots[i - 1]

@@ -103,12 +103,12 @@ def test_the_self_check_passes_a_sound_kernel_alone(device, module, name, monkey
     module._prove(device, torch.float32)
     sound = getattr(kernels, name)
 
-    def spoiled(first, *rest):
+    def inexact(first, *rest):
         results = sound(first, *rest)
         (first if results is None else results[0]).mul_(1.001)
         return results
 
-    monkeypatch.setattr(kernels, name, spoiled)
+    monkeypatch.setattr(kernels, name, inexact)
     with pytest.raises(KernelError, match="in a self-check is off"):
         module._prove(device, torch.float32)
 

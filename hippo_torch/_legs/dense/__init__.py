@@ -24,7 +24,7 @@ from hippo_torch._runtime import cache, transfer
 
 
 class Engine(Protocol):
-    """Runs one part. `c` is (batch, channels, order); `samples` (batch, channels, 1 + length) opens
+    """Runs one part. `c` is (batch, channels, order); `samples` (batch, channels, 1 + length) begins
     with the sample before the part."""
 
     def extent(self, plan: Plan, dtype: torch.dtype) -> tuple[int, int]:
@@ -49,7 +49,8 @@ def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) 
     carry = zero_carry(x, plan.order) if carry is None else carry
     if states is None and plan.resets():
         plan, current, unbroken = _last_streams(plan, x.device)
-        x, carry = torch.where(current, x, 0), torch.where(unbroken, carry, 0)
+        x = torch.where(current, x, 0)
+        carry = torch.where(unbroken, carry, 0)
     if not _closes_up(plan, x.dtype, states):
         return _forward(_engine(plan, states), plan, x, carry, states)
     even, sources, ranks = _close_up(plan, x.device)
@@ -84,7 +85,9 @@ def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor 
     result = _adjoint(chunked, even, packed, grad_c, nothing, None if closed is None else closed[:, 1:])
     grad_x.zero_().scatter_(1, sources.expand_as(packed), packed)
     grad_x[:, -1] += grad_last
-    return result if closed is None else result + carry_gradient(closed[:, 0], nothing)
+    if closed is None:
+        return result
+    return result + carry_gradient(closed[:, 0], nothing)
 
 
 def _engine(plan: Plan, states: Tensor | None) -> Engine:
@@ -92,7 +95,9 @@ def _engine(plan: Plan, states: Tensor | None) -> Engine:
         return stepwise
     if states is None:
         return summed
-    return chunked if plan.rows == 1 and not plan.resets() else stepwise
+    if plan.rows == 1 and not plan.resets():
+        return chunked
+    return stepwise
 
 
 def _parts(engine: Engine, plan: Plan, dtype: torch.dtype) -> tuple[list[slice], list[slice]]:
@@ -107,7 +112,8 @@ def _forward(engine: Engine, plan: Plan, x: Tensor, carry: Tensor, states: Tenso
     for rows in groups:
         running = carry[rows]
         for steps in stretches:
-            part, (c, _, last) = plan.part(rows, steps), Carry.of(running)
+            part = plan.part(rows, steps)
+            c, _, last = Carry.of(running)
             samples = torch.cat([last.unsqueeze(-1), x[rows, steps].mT], -1)
             change = engine.forward(part, c, samples, None if states is None else states[rows, steps])
             if part.resets():
@@ -123,13 +129,15 @@ def _adjoint(
     groups, stretches = _parts(engine, plan, grad_x.dtype)
     firsts = []
     for rows in groups:
-        running, owed = grad_c[rows], grad_last[rows]
+        running = grad_c[rows]
+        grad_next = grad_last[rows]  # of a stretch's last sample, from the stretch after it
         for steps in reversed(stretches):
             given = None if grad_states is None else grad_states[rows, steps]
             running, grad_samples = engine.adjoint(plan.part(rows, steps), running, given)
-            grad_samples[..., -1] += owed
-            grad_x[rows, steps], owed = grad_samples[..., 1:].mT, grad_samples[..., 0]
-        firsts.append(carry_gradient(running, owed))
+            grad_samples[..., -1] += grad_next
+            grad_x[rows, steps] = grad_samples[..., 1:].mT
+            grad_next = grad_samples[..., 0]
+        firsts.append(carry_gradient(running, grad_next))
     return torch.cat(firsts) if len(firsts) > 1 else firsts[0]
 
 
@@ -157,9 +165,8 @@ def _last_streams(plan: Plan, device: torch.device) -> tuple[Plan, Tensor, Tenso
     remaining = np.cumsum(resets[:, ::-1], axis=1)[:, ::-1]
     current = remaining - resets == 0
     growth = np.where(current, np.where(resets, START, plan.growth()), 0.0)
-    covered, unbroken = transfer.upload(
-        device, *(torch.from_numpy(flag[..., None]) for flag in (current, remaining[:, :1] == 0))
-    )
+    no_reset = remaining[:, :1] == 0
+    covered, unbroken = transfer.upload(device, *(torch.from_numpy(flag[..., None]) for flag in (current, no_reset)))
     return plan._replace(irregular=torch.from_numpy(growth)), covered, unbroken
 
 

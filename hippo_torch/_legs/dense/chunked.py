@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from hippo_torch._common.products import merged, product, scan
 from hippo_torch._common.schemes import Array, even_growth
 from hippo_torch._legs.interface import Plan
-from hippo_torch._legs.transitions import span_tables
+from hippo_torch._legs.transitions import stretch_tables
 from hippo_torch._runtime import cache, transfer
 
 _PIECE_ELEMENTS = 1 << 19
@@ -43,9 +43,11 @@ def extent(plan: Plan, dtype: torch.dtype) -> tuple[int, int]:
 
 def forward(plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Tensor:
     within, levels = tables(plan, c)
-    order, size, chunks = plan.order, within.shape[2], len(within)
+    order = plan.order
+    size = within.shape[2]
+    chunks = len(within)
     batch, channels = c.shape[:2]
-    samples, spoiled = cleaned(samples, chunks * size)
+    samples, one_or_nan = cleaned(samples, chunks * size)
     z = torch.cat([c.flatten(0, 1).expand(chunks, -1, -1), samples.unfold(1, size + 1, size).transpose(0, 1)], -1)
     changes = z.new_zeros(chunks, batch * channels, order)
     changes[1:] = product(z[:-1], within[:-1, :, -1])
@@ -54,7 +56,7 @@ def forward(plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Te
 
     if states is not None:
         before = z[..., :order].unflatten(1, (batch, channels)).transpose(0, 1).unsqueeze(2)
-        factors = spoiled.view(batch, channels, chunks, size, 1).permute(0, 2, 3, 1, 4)
+        factors = one_or_nan.view(batch, channels, chunks, size, 1).permute(0, 2, 3, 1, 4)
         for piece, count, target in _pieces(states, size):
             inside = product(z[piece], within[piece, :, :count].flatten(2))
             inside = inside.view(-1, batch, channels, count, order).permute(1, 0, 3, 2, 4)
@@ -62,12 +64,14 @@ def forward(plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Te
 
     last, table, live = _ending(plan, within)
     change = changes.view(chunks, batch, channels, -1)[last] + product(z.view(chunks, batch, channels, -1)[last], table)
-    return change * spoiled[:, -1].view(batch, channels, 1) * live
+    return change * one_or_nan[:, -1].view(batch, channels, 1) * live
 
 
 def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Tensor, Tensor]:
     within, levels = tables(plan, grad_c)
-    order, size, chunks = plan.order, within.shape[2], len(within)
+    order = plan.order
+    size = within.shape[2]
+    chunks = len(within)
     batch, channels = grad_c.shape[:2]
     grad_z = grad_c.new_zeros(chunks, batch * channels, order + 1 + size)
     if grad_states is not None:
@@ -85,7 +89,8 @@ def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Ten
     after = grad_z[1:, :, :order]
     scan(after, levels, transposed=True)
     passed = product(after, within[:-1, :, -1].mT)
-    first = grad_z[0, :, :order] + (after[0] + passed[0, :, :order] if chunks > 1 else 0)
+    from_later_chunks = after[0] + passed[0, :, :order] if chunks > 1 else 0
+    first = grad_z[0, :, :order] + from_later_chunks
     grad_z[:-1, :, order:] += passed[..., order:]
     grad_samples = pad(grad_z[..., order + 1 :].transpose(0, 1).flatten(1), (1, 0))
     grad_samples[:, :-1:size] += grad_z[..., order].T
@@ -95,10 +100,11 @@ def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Ten
 def cleaned(samples: Tensor, length: int) -> tuple[Tensor, Tensor]:
     """`samples` as (sequences, 1 + length) with all finite, and ones that turn NaN from the first that was not.
 
-    In a product, a NaN would also reach the earlier states of its chunk through their zero weights.
+    In a product, a NaN would also spread to the earlier states of its chunk through their zero weights.
     """
     samples = pad(samples.flatten(0, 1), (0, 1 + length - samples.shape[-1]))
-    return torch.where(samples.isfinite(), samples, 0), (samples - samples).cumsum(1)[:, 1:] + 1
+    zero_or_nan = samples - samples
+    return torch.where(samples.isfinite(), samples, 0), zero_or_nan.cumsum(1)[:, 1:] + 1
 
 
 def tables(plan: Plan, like: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
@@ -109,8 +115,11 @@ def tables(plan: Plan, like: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         within, *levels = _build(plan, np.pad(plan.growth()[0], (0, -plan.length % size)), like)
     else:
         # Tables from the start of a stream serve every shorter length, and grow by doubling.
-        most = extent(plan, like.dtype)[1] // size
-        built = max(chunks, min(most, 1 << (chunks - 1).bit_length())) if plan.fresh else chunks
+        built = chunks
+        if plan.fresh:
+            most = extent(plan, like.dtype)[1] // size
+            power_of_two = 1 << (chunks - 1).bit_length()
+            built = max(chunks, min(most, power_of_two))
         within, *levels = cache.fetch(
             plan.key("chunked", like),
             lambda: _build(plan, even_growth(plan.seen or 0, built * size), like),
@@ -121,12 +130,13 @@ def tables(plan: Plan, like: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
 
 
 def _build(plan: Plan, growth: Array, like: Tensor) -> tuple[Tensor, ...]:
-    order, size = plan.order, chunk_length(plan.order)
+    order = plan.order
+    size = chunk_length(plan.order)
     growth = growth.reshape(-1, size)
     within = torch.zeros(len(growth), order + 1 + size, size, order, dtype=like.dtype, device="cpu")
     for count in range(1, size):
-        within[:, : order + 1 + count, count - 1] = span_tables(plan.scheme, order, growth[:, :count], like.dtype)
-    whole = span_tables(plan.scheme, order, growth, torch.float64)
+        within[:, : order + 1 + count, count - 1] = stretch_tables(plan.scheme, order, growth[:, :count], like.dtype)
+    whole = stretch_tables(plan.scheme, order, growth, torch.float64)
     within[:, :, -1] = whole
     return tuple(table.to(like.dtype).contiguous().to(like.device) for table in (within, *merged(whole[:, :order])))
 
@@ -153,5 +163,8 @@ def _ending(plan: Plan, within: Tensor) -> tuple[int | tuple[Tensor, Tensor], Te
         return chunk, within[chunk, :, place], 1
     ends = transfer.to_device(torch.from_numpy(plan.ends), within.device)
     last = (ends - 1).clamp(min=0)
-    chunks, places = last // within.shape[2], last % within.shape[2]
-    return (chunks, torch.arange(len(ends), device=within.device)), within[chunks, :, places], (ends > 0)[:, None, None]
+    chunks = last // within.shape[2]
+    places = last % within.shape[2]
+    rows = torch.arange(len(ends), device=within.device)
+    has_samples = (ends > 0)[:, None, None]
+    return (chunks, rows), within[chunks, :, places], has_samples

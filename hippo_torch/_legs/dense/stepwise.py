@@ -10,7 +10,7 @@ from torch import Tensor
 from hippo_torch._common.products import product
 from hippo_torch._common.schemes import RESET, START, even_growth
 from hippo_torch._legs.interface import Plan
-from hippo_torch._legs.transitions import span_tables
+from hippo_torch._legs.transitions import stretch_tables
 from hippo_torch._runtime import cache, transfer
 
 _ELEMENTS_AT_ONCE = 1 << 21
@@ -24,11 +24,16 @@ def extent(plan: Plan, dtype: torch.dtype) -> tuple[int, int]:
 
 
 def forward(plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Tensor:
-    change, state, resets = torch.zeros_like(c), c, _resets(plan, c.device)
+    change = torch.zeros_like(c)
+    state = c
+    resets = _resets(plan, c.device)
     for k, table in enumerate(_tables(plan, c)):
         previous = samples[..., k : k + 1]
         if k in resets:
-            c, change, state, previous = (torch.where(resets[k], 0, past) for past in (c, change, state, previous))
+            c = torch.where(resets[k], 0, c)
+            change = torch.where(resets[k], 0, change)
+            state = torch.where(resets[k], 0, state)
+            previous = torch.where(resets[k], 0, previous)
         change += product(torch.cat([state, previous, samples[..., k + 1 : k + 2]], -1), table)
         state = c + change
         if states is not None:
@@ -37,7 +42,8 @@ def forward(plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Te
 
 
 def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Tensor, Tensor]:
-    grad_samples, resets = grad_c.new_zeros(*grad_c.shape[:2], 1 + plan.length), _resets(plan, grad_c.device)
+    grad_samples = grad_c.new_zeros(*grad_c.shape[:2], 1 + plan.length)
+    resets = _resets(plan, grad_c.device)
     for k, table in reversed(list(enumerate(_tables(plan, grad_c)))):
         if grad_states is not None:
             grad_c = grad_c + grad_states[:, k]
@@ -68,7 +74,7 @@ def _tables(plan: Plan, like: Tensor) -> Sequence[Tensor]:
     if plan.irregular is None:
         return [_even_table(plan, (plan.seen or 0) + k, like) for k in range(plan.length)]
     growth = np.where(plan.growth() == RESET, START, plan.growth())
-    tables = span_tables(plan.scheme, plan.order, growth.T.reshape(-1, 1), like.dtype)
+    tables = stretch_tables(plan.scheme, plan.order, growth.T.reshape(-1, 1), like.dtype)
     return tables.to(like.device).split(plan.rows)
 
 
@@ -78,6 +84,8 @@ def _even_table(plan: Plan, position: int, like: Tensor) -> Tensor:
     first = position - position % page
 
     def build() -> tuple[Tensor]:
-        return (span_tables(plan.scheme, plan.order, even_growth(first, page)[:, None], like.dtype).to(like.device),)
+        growth = even_growth(first, page)[:, None]
+        return (stretch_tables(plan.scheme, plan.order, growth, like.dtype).to(like.device),)
 
-    return cache.fetch(plan._replace(seen=first).key("stepwise", like), build, lasting=False)[0][position - first]
+    (tables,) = cache.fetch(plan._replace(seen=first).key("stepwise", like), build, lasting=False)
+    return tables[position - first]

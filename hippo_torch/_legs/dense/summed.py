@@ -23,12 +23,17 @@ def extent(plan: Plan, dtype: torch.dtype) -> tuple[int, int]:
 def forward(plan: Plan, c: Tensor, samples: Tensor, states: Tensor | None) -> Tensor:
     weights, *changes = _tables(plan, c)
     change = product(samples, weights)
-    return change.add_(product(c, changes[0])) if changes else change
+    if changes:
+        change.add_(product(c, changes[0]))
+    return change
 
 
 def adjoint(plan: Plan, grad_c: Tensor, grad_states: Tensor | None) -> tuple[Tensor, Tensor]:
     weights, *changes = _tables(plan, grad_c)
-    return grad_c + product(grad_c, changes[0].mT) if changes else grad_c, product(grad_c, weights.mT)
+    grad_samples = product(grad_c, weights.mT)
+    if changes:
+        grad_c = grad_c + product(grad_c, changes[0].mT)
+    return grad_c, grad_samples
 
 
 def serves_whole(plan: Plan) -> bool:
