@@ -17,7 +17,7 @@ from torch import Tensor, distributed, nn
 from hippo_torch import LegS, LegSBlock, LegSRNN
 
 OURS = ("legs", "block", "selective", "rnn", "mixer")
-BASELINES = ("gru", "lstm", "s4d", "memoryless", "mamba", "attention")
+BASELINES = ("gru", "lstm", "s4d", *stacks.BASELINES)
 
 
 @dataclass

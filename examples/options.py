@@ -27,6 +27,8 @@ def parse(arguments: list[str] | None, description: str | None = None) -> argpar
     parser.add_argument("--steps", type=int, help="train for this many steps instead, which is repeatable")
     parser.add_argument("--rate", type=float, help="the peak learning rate")
     parser.add_argument("--batch", type=int, help="sequences per step, over all processes")
+    parser.add_argument("--order", type=int, help="the mixer's, in place of the task's own; baselines follow its size")
+    parser.add_argument("--keys", type=int, help="likewise")
     parser.add_argument("--validate", action="store_true", help="report validation data, to choose settings on")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
@@ -34,7 +36,7 @@ def parse(arguments: list[str] | None, description: str | None = None) -> argpar
     parser.add_argument("--output", type=Path, default=Path("results"), help="the folder for the pictures and JSON")
     options = parser.parse_args(arguments)
     if options.like is None:
-        needs_stack = options.model in ("memoryless", "mamba", "attention") or options.task == "text"
+        needs_stack = options.model in stacks.BASELINES or options.task == "text"
         options.like = "mixer" if needs_stack else "legs"
     try:
         _check_numbers(options)
@@ -58,13 +60,15 @@ def run_name(options: argparse.Namespace) -> str:
         "unaugmented": not options.augment,
         f"rate{options.rate}": options.rate is not None,
         f"batch{options.batch}": options.batch is not None,
+        f"order{options.order}": options.order is not None,
+        f"keys{options.keys}": options.keys is not None,
         "validation": options.validate,
     }
     return "-".join([*parts, *(mark for mark, applies in marks.items() if applies), str(options.seed)])
 
 
 def _check_numbers(options: argparse.Namespace) -> None:
-    for name, least in ("length", 2), ("steps", 1), ("batch", 2), ("threads", 1):
+    for name, least in ("length", 2), ("steps", 1), ("batch", 2), ("threads", 1), ("order", 1), ("keys", 1):
         if getattr(options, name) is not None and getattr(options, name) < least:
             raise ValueError(f"--{name} must be at least {least}")
     for name in "rate", "seconds":
@@ -78,8 +82,10 @@ def _check_model(options: argparse.Namespace) -> None:
     stacked = (options.model if options.model in models.OURS else options.like) == "mixer"
     if stacked and options.model not in stacks.LAYERS:
         raise ValueError(f"--like mixer is for the models {', '.join(stacks.LAYERS[1:])}")
-    if not stacked and options.model in ("memoryless", "mamba", "attention"):
+    if not stacked and options.model in stacks.BASELINES:
         raise ValueError(f"--model {options.model} is a baseline for the mixer only; leave out --like")
+    if not stacked and (options.order or options.keys):
+        raise ValueError("--order and --keys are for the mixer and its baselines")
     if not stacked and options.task == "text":
         raise ValueError(f"--task text is for the models {', '.join(stacks.LAYERS)}, with the mixer's size")
     if stacked and options.task not in recipes.LENGTHS:

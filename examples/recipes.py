@@ -20,7 +20,7 @@ class Recipe:
 
 
 LENGTHS = {"adding": 2000, "copying": 1000, "selective-copying": 4096, "cued-copying": 4096}
-LENGTHS |= {"induction": 256, "recall": 256, "text": 256}
+LENGTHS |= {"induction": 256, "recall": 256, "nth": 1024, "text": 256}
 TASKS = (*LENGTHS, "permuted-mnist", "mnist")
 
 _DIGITS = Recipe(Size(512, 1, 512), 3e-3, 128)
@@ -42,6 +42,7 @@ _FOR_ONE_TASK = {
     # Smoothed labels and a short memory in AdamW keep up the pressure on stray durations once every answer is right.
     ("mixer", "induction"): Recipe(_STACK, 1e-2, 32, smoothing=0.1, beta2=0.95),
     ("mixer", "recall"): Recipe(replace(_STACK, order=4, channels=16), 2e-2, 32),
+    ("mixer", "nth"): Recipe(replace(_STACK, order=16), 1e-2, 32, smoothing=0.1, beta2=0.95),
     ("mixer", "text"): Recipe(replace(_STACK, width=96, depth=3), 5e-3, 4, decay=0.3),
 }
 _DIGITS_AS_THEY_ARE = Recipe(Size(512, 1, 768, "foh", depth=2, dropout=0.3), 3e-3, 256, 0.1)

@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from hippo_torch import LegSMixer
 
-LAYERS = ("mixer", "memoryless", "gru", "mamba", "attention")
+BASELINES = ("memoryless", "order1", "mamba", "mamba2", "deltanet", "attention")  # which only a stack has
+LAYERS = ("mixer", "gru", *BASELINES)
 
 _PIECE = 1 << 13  # positions that are evaluated at a time, over all rows
 _MOST_ROWS = 32
@@ -79,9 +80,16 @@ class Stack(nn.Module):
 
 
 def layer(name: str, width: int, order: int, keys: int) -> nn.Module:
-    """One of `LAYERS`. `order` and `keys` are the mixer's."""
+    """One of `LAYERS`. `order` and `keys` are the mixer's, and their product is the state of its closest peers."""
     if name == "mixer":
         return LegSMixer(width, order, keys=keys)
+    if name == "order1":
+        return LegSMixer(width, 1, keys=order * keys)
+    if name in ("mamba2", "deltanet"):
+        import peers  # `transformers` takes seconds to import
+
+        build = peers.mamba2 if name == "mamba2" else peers.gated_deltanet
+        return build(width, order * keys)
     if name == "mamba":
         return _mamba(width)
     return {"memoryless": _memoryless, "gru": Gru, "attention": Attention}[name](width)

@@ -88,14 +88,30 @@ def selective_copying(length: int, validating: bool, one_by_one: bool) -> Task:
     cues = SCATTERED if one_by_one else 1
 
     def draw(count: int, length: int, random: Generator) -> Batch:
-        tokens = torch.randint(KINDS, (count, SCATTERED), generator=random, dtype=torch.uint8)
-        places = torch.rand(count, length, generator=random).topk(SCATTERED).indices.sort().values
-        scattered = torch.full((count, length), BLANK, dtype=torch.uint8).scatter_(1, places, tokens)
-        return Batch(functional.pad(scattered, (0, cues), value=CUE), tokens.long())
+        scattered, tokens = _scattered(count, length, random)
+        return Batch(functional.pad(scattered, (0, cues), value=CUE), tokens)
 
     tests = _held_out(draw, length, validating)
     tests["16 times the length"] = draw(10 if validating else 40, 16 * length, _seeded(3 + validating))
     return Task(CUE + 1, SCATTERED * KINDS // cues, length, draw, tests, cues)
+
+
+def nth(length: int, validating: bool) -> Task:
+    """Sixteen tokens of fourteen kinds at random places among `length` blanks; then sixteen questions.
+
+    Each question names a rank, in random order, and its answer is the token that came at that rank.
+    """
+    if length < SCATTERED:
+        raise ValueError(f"--length must be at least {SCATTERED}, to hold the tokens")
+
+    def draw(count: int, length: int, random: Generator) -> Batch:
+        scattered, tokens = _scattered(count, length, random)
+        ranks = torch.rand(count, SCATTERED, generator=random).argsort(1)
+        return Batch(torch.cat([scattered, CUE + ranks.byte()], 1), tokens.gather(1, ranks))
+
+    tests = _held_out(draw, length, validating)
+    tests["16 times the length"] = draw(10 if validating else 40, 16 * length, _seeded(3 + validating))
+    return Task(CUE + SCATTERED, KINDS, length, draw, tests, SCATTERED)
 
 
 def induction(length: int, validating: bool) -> Task:
@@ -167,6 +183,13 @@ def digits(permuted: bool, folder: Path | None, validating: bool, augment: bool)
         kept = torch.rand(len(test.y), 784, generator=_seeded(1)).argsort(1) >= round(0.2 * 784)
         tests |= {"twice the rate": test._replace(x=doubled), "20% dropped": test._replace(kept=kept)}
     return Task(1, 10, 784, draw, tests)
+
+
+def _scattered(count: int, length: int, random: Generator) -> tuple[Tensor, Tensor]:
+    """Rows of blanks with sixteen tokens among them, and those tokens in order."""
+    tokens = torch.randint(KINDS, (count, SCATTERED), generator=random, dtype=torch.uint8)
+    places = torch.rand(count, length, generator=random).topk(SCATTERED).indices.sort().values
+    return torch.full((count, length), BLANK, dtype=torch.uint8).scatter_(1, places, tokens), tokens.long()
 
 
 def _held_out(draw: Draw, length: int, validating: bool) -> dict[str, Batch]:

@@ -33,22 +33,21 @@ def make_task(options: argparse.Namespace) -> tasks.Task:
     length = options.length or recipes.LENGTHS[options.task]
     if options.task == "text":
         return text.characters(options.data, length, options.validate)
-    if options.task in ("adding", "copying", "induction", "recall"):
+    if options.task in ("adding", "copying", "induction", "recall", "nth"):
         return getattr(tasks, options.task)(length, options.validate)
     return tasks.selective_copying(length, options.validate, one_by_one=options.task == "cued-copying")
 
 
 def make_model(options: argparse.Namespace, task: tasks.Task) -> tuple[nn.Module, Recipe]:
-    if options.model in models.OURS:
-        recipe = recipes.recipe(options.model, options.task, options.augment)
+    ours = options.model if options.model in models.OURS else options.like
+    recipe = recipes.recipe(ours, options.task, options.augment)
+    size = replace(recipe.size, order=options.order or recipe.size.order, channels=options.keys or recipe.size.channels)
+    if options.model != ours:
+        size = models.matching(options.model, task, size, models.count(models.build(ours, task, size)))
+    if options.model == ours or size.stacked:
+        recipe = replace(recipe, size=size)
     else:
-        like = recipes.recipe(options.like, options.task, options.augment)
-        size = models.matching(
-            options.model, task, like.size, models.count(models.build(options.like, task, like.size))
-        )
-        recipe = (
-            replace(like, size=size) if size.stacked else Recipe(size, recipes.BASELINE_RATE, recipes.BASELINE_BATCH)
-        )
+        recipe = Recipe(size, recipes.BASELINE_RATE, recipes.BASELINE_BATCH)
     torch.manual_seed(options.seed)
     model = models.build(options.model, task, recipe.size)
     return model, replace(recipe, rate=options.rate or recipe.rate, batch=options.batch or recipe.batch)

@@ -48,6 +48,24 @@ def test_recall_asks_for_the_value_that_followed_each_key(length):
         assert [pairs[key] for key in row[length:]] == answers
 
 
+def test_nth_asks_for_each_token_by_its_rank():
+    x, y, _ = tasks.nth(40, True).draw(5, 40, torch.Generator().manual_seed(0))
+    for row, answers in zip(x.tolist(), y.tolist(), strict=True):
+        tokens = [token for token in row[:40] if token != tasks.BLANK]
+        ranks = [question - tasks.CUE for question in row[40:]]
+        assert sorted(ranks) == list(range(16)) != ranks
+        assert [tokens[rank] for rank in ranks] == answers
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mamba2", "gated_deltanet"])
+def test_the_peers_start_with_short_time_steps(name):
+    layer = getattr(pytest.importorskip("peers"), name)(16, 8)
+    steps = torch.nn.functional.softplus(layer.dt_bias)
+    assert 0.001 <= steps.min() < steps.max() <= 0.1
+    assert layer.A_log.exp().max() <= 16
+
+
 @pytest.mark.parametrize(("validating", "seen", "held"), [(False, 90, 100), (True, 81, 90)])
 def test_text_never_trains_on_what_it_holds_out(validating, seen, held, tmp_path):
     (tmp_path / "distinct.txt").write_text("".join(map(chr, range(200, 300))), "utf-8")
@@ -65,7 +83,7 @@ def test_a_file_that_is_no_usable_text_is_refused(content, message, tmp_path):
         run(tmp_path, "--task", "text", "--data", tmp_path / "bad.txt", "--model", "mixer")
 
 
-@pytest.mark.parametrize("name", ["mixer", "memoryless", "gru", "attention", "mamba"])
+@pytest.mark.parametrize("name", ["mixer", "memoryless", "gru", "attention", "mamba", "mamba2", "deltanet", "order1"])
 @torch.no_grad()
 @pytest.mark.slow
 def test_each_stack_is_causal_has_the_mixers_size_and_may_be_read_in_pieces(name, tmp_path, monkeypatch):
