@@ -1,4 +1,4 @@
-"""`LegSMixer` beside attention, a GRU and, if it is installed, `mambapy`; and beside itself with each option."""
+"""`LegSMixer` beside Mamba-2, Gated DeltaNet, attention and a GRU; and beside itself with each option."""
 
 import copy
 import importlib.util
@@ -14,12 +14,14 @@ from benchmarks.harness import Case, Contender, Target, relative_error
 from benchmarks.workload import Builder, Shape, Workload, documents, uneven
 from hippo_torch import LegSMixer
 
+_STATE = 32  # the numbers for each channel in the mixer's default state, which its peers get too
 _CHECKED = 32  # positions that are compared with the "dense" backend
 
 
 def cases(work: Workload) -> Iterator[Builder]:
     wide, long = work.shape(1024, 16, 128), work.shape(16_384, 1, 128)
-    yield partial(_training, work, wide, {"mambapy": 1 / 10, "GRU": 1})
+    yield partial(_training, work, wide, {"Mamba-2": 1, "Gated DeltaNet": 1, "GRU": 1})
+    yield partial(_training, work, work.shape(4096, 4, 128), {})
     yield partial(_training, work, long, {"causal attention": 1 / 5})
     yield partial(_options, work, wide)
     yield partial(_generation, work, wide)
@@ -28,10 +30,11 @@ def cases(work: Workload) -> Iterator[Builder]:
 
 def _peers(work: Workload, width: int) -> dict[str, Any]:
     layers = {"GRU": nn.GRU(width, width, batch_first=True), "causal attention": CausalAttention(width)}
-    if importlib.util.find_spec("mambapy"):
-        from mambapy.mamba import MambaBlock, MambaConfig
+    if importlib.util.find_spec("transformers"):
+        import peers
 
-        layers["mambapy"] = MambaBlock(MambaConfig(width, 1))
+        layers["Mamba-2"] = peers.mamba2(width, _STATE)
+        layers["Gated DeltaNet"] = peers.gated_deltanet(width, _STATE)
     return {name: layer.to(work.device) for name, layer in layers.items()}
 
 
@@ -64,8 +67,8 @@ def _training(work: Workload, shape: Shape, most: dict[str, float]) -> Case:
     for name, peer in _peers(work, width).items():
         case.contenders[name] = Contender(partial(training_step, peer, x, cotangent), None)
         case.targets.append(Target("LegSMixer", name, most.get(name)))
-    if "mambapy" not in case.contenders:
-        case.notes.append("pip install mambapy to time Mamba too")
+    if "Mamba-2" not in case.contenders:
+        case.notes.append("pip install transformers to time Mamba-2 and Gated DeltaNet too")
     return case
 
 
@@ -109,12 +112,8 @@ def _generation(work: Workload, shape: Shape) -> Case:
         "GRU": partial(peers["GRU"], x[:, None], peers["GRU"](past[:, :2])[1]),
         "causal attention": partial(attention.step, x, *(part.contiguous() for part in attention.project(past)[1:])),
     }
-    if "mambapy" in peers:
-        mamba = peers["mambapy"]
-        recent = work.noise(rows, mamba.config.d_inner, mamba.config.d_conv - 1)
-        steps["mambapy"] = partial(mamba.step, x, mamba.step(x, (None, recent))[1])
     expected = in_stock_torch(mixer).step(x, state)[0].cpu().double()
     ours = Contender(torch.no_grad()(partial(mixer.step, x, state)), lambda got: relative_error(got[0], expected), 1e-4)
     contenders = {"LegSMixer": ours} | {name: Contender(torch.no_grad()(step), None) for name, step in steps.items()}
-    targets = [Target("LegSMixer", name, 1 if name == "mambapy" else None) for name in steps]
+    targets = [Target("LegSMixer", name) for name in steps]
     return Case(f"LegSMixer({width}), one step of generation, batch {rows}, after {length}", contenders, targets)
