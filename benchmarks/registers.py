@@ -4,6 +4,8 @@
     python -m benchmarks.registers block
     python -m benchmarks.registers mixer --memories 8,4 32,4 --shape 1 32768 --targets sm_90
 
+Without a layer, it takes `--calls`, `--orders` and `--dtypes`, and makes a small step of `LegS` and the block for each.
+
 Each kernel is compiled from the arguments of a real call, so it is the variant that users get. Registers and spilled
 bytes are for each thread. `tensor` and `float64` say how many of a kernel's instructions use tensor cores and double
 precision. `seconds` is the CPU time to compile, from an empty cache. A count is not a speed.
@@ -16,6 +18,7 @@ loops of their own, and calls with so few signals that time is cut into chunks, 
 import argparse
 import itertools
 import math
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -36,6 +39,12 @@ from hippo_torch._legs import triton as backend
 _DTYPES = ("float32", "bfloat16", "float16", "float64")
 _OPTIONS = ("state", "times", "mask", "reset")
 _COLUMNS = ("launches", "programs", "warps", "registers", "spilled", "instructions", "tensor", "float64", "seconds")
+_CALLS = {
+    "four-number": ["legs"],
+    "zoh": ["legs", "--methods", "zoh"],
+    "foh": ["legs", "--methods", "foh"],
+    "block": ["block"],
+}
 _PROCESSORS = 108  # an A100's, which decide whether `LegS` cuts time into chunks
 
 
@@ -51,16 +60,33 @@ class Step:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    chosen = _parser().parse_args(arguments)
+    commands = [
+        _parser().parse_args(command) for command in _commands(sys.argv[1:] if arguments is None else arguments)
+    ]
     if triton.knobs.runtime.interpret:
         raise SystemExit("TRITON_INTERPRET is set, so Triton compiles nothing; unset it.")
     print(f"Triton {triton.__version__}")
     slots = _PROCESSORS * backend._WARPS_PER_PROCESSOR
     with tempfile.TemporaryDirectory() as cache, mock.patch.object(backend, "_slots", return_value=slots):
         triton.knobs.cache.dir = cache
-        for step in chosen.steps(chosen):
-            for target in chosen.targets:
+        for chosen in commands:
+            for step, target in itertools.product(chosen.steps(chosen), chosen.targets):
                 _report(step, target)
+
+
+def _commands(arguments: list[str]) -> list[list[str]]:
+    """`arguments`, if they name a layer or ask for help; else a command for each of their `--calls` and `--dtypes`."""
+    if arguments[:1] and arguments[0] in ("legs", "block", "mixer", "-h", "--help"):
+        return [arguments]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.registers")
+    parser.add_argument("--orders", nargs="+", default=["64", "256", "1024", "4096"])
+    parser.add_argument("--calls", choices=_CALLS, nargs="+", default=list(_CALLS))
+    parser.add_argument("--dtypes", choices=_DTYPES, nargs="+", default=["float32"])
+    chosen = parser.parse_args(arguments)
+    shared = ["--orders", *chosen.orders, "--shape", "2", "256", "--width", "8", "--targets", *TARGETS]
+    return [
+        [*_CALLS[call], *shared, "--dtype", dtype] for call, dtype in itertools.product(chosen.calls, chosen.dtypes)
+    ]
 
 
 def _parser() -> argparse.ArgumentParser:

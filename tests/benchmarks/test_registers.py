@@ -43,3 +43,12 @@ def test_legs_takes_at_most_110_instructions_for_each_256_bytes():
         forward, adjoint = map(int, re.findall(r"(\d+) (?:forward|adjoint)", per_bytes))
         assert 40 < forward <= 110  # the arithmetic alone takes more than 40
         assert 40 < adjoint <= 110
+
+
+def test_without_a_layer_each_call_and_dtype_becomes_a_command():
+    registers = pytest.importorskip("benchmarks.registers")
+    commands = registers._commands(["--calls", "foh", "block", "--dtypes", "bfloat16", "--orders", "16"])
+    foh, block = map(registers._parser().parse_args, commands)
+    assert (foh.methods, foh.orders, foh.dtype) == (["foh"], [16], "bfloat16")
+    assert next(block.steps(block)).title.startswith("LegSBlock(8, 16, selective=True), bfloat16")
+    assert len(registers._commands([])) == 4
