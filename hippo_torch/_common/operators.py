@@ -58,7 +58,7 @@ class Operator:
         self.transformable: Rule | None = None  # for `torch.func` and forward mode
         self.eager = registered  # for autograd alone
 
-    def __call__(self, *arguments: Argument) -> Any:  # noqa: ANN401  # one tensor or several, as the schema says
+    def __call__(self, *arguments: Argument) -> Any:  # one tensor or several, as the schema says
         if self.transformable is not None and transformed():
             return self.transformable(*arguments)
         return self.registered(*arguments)

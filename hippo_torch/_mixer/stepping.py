@@ -15,7 +15,6 @@ from torch import Tensor, nn
 
 from hippo_torch._common import kernels
 from hippo_torch._common.guard import WORKING
-from hippo_torch._common.kernels import HOST, KernelError
 from hippo_torch._mixer.call import Carry
 from hippo_torch._mixer.timing import Steps
 from hippo_torch._runtime import threads
@@ -95,10 +94,8 @@ def _launch(found: tuple[tuple[torch.Size, torch.dtype], ...], horizons: tuple[f
     from hippo_torch._numba import jit
 
     dtype = np.dtype(f"f{dtypes[0].itemsize}")
-    try:
-        kernel = jit.kernel(source.forward, dtype)
-    except KernelError as error:
-        kernels.give_up(error, HOST)
-        return None
     scratch = source.scratch_size(inner, keys, mixed)
-    return _Launch(kernel, np.array(horizons, np.float64), scratch, dtype, (inner, keys, order, taps))
+    with kernels.NUMBA_FALLBACK:
+        kernel = jit.kernel(source.forward, dtype)
+        return _Launch(kernel, np.array(horizons, np.float64), scratch, dtype, (inner, keys, order, taps))
+    return None

@@ -43,13 +43,17 @@ def growth_adjoint(
     plan: Plan, x: Tensor, carry: Tensor, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Keep a carry for each stretch of time; on the way back, run the stretch again and keep its changes."""
-    (batch, length, channels), plan = x.shape, _placed(plan, x.device)
-    reach = max(math.isqrt(length), _REPLAYED_ELEMENTS // (batch * channels * plan.order))
-    stretches, carries, parts = [slice(start, start + reach) for start in range(0, length, reach)], [carry], []
+    batch, length, channels = x.shape
+    plan = _placed(plan, x.device)
+    stretch = max(math.isqrt(length), _REPLAYED_ELEMENTS // (batch * channels * plan.order))
+    stretches = [slice(start, start + stretch) for start in range(0, length, stretch)]
+    carries = [carry]
+    parts = []
     for steps in stretches[:-1]:
         carries.append(run(plan.part(slice(None), steps), x[:, steps], None, carries[-1], backwards=False))
     for steps in reversed(stretches):
-        part, given = plan.part(slice(None), steps), None if grad_states is None else grad_states[:, steps]
+        part = plan.part(slice(None), steps)
+        given = None if grad_states is None else grad_states[:, steps]
         changes = carry.new_empty(batch, channels, part.length, plan.order + 1)
         parts.append(carry.new_empty(batch, part.length, channels, dtype=torch.float64))
         run(part, x[:, steps], None, carries.pop(), backwards=False, changes=changes)
@@ -63,7 +67,8 @@ class Stepper:
     """See `interface.Stepper`. A step is one launch."""
 
     def __init__(self, method: str, order: int, batch: int, channels: int, dtype: torch.dtype, device: torch.device):
-        self.shape, self.device = (batch, 1, channels, order), device
+        self.shape = (batch, 1, channels, order)
+        self.device = device
 
     def clocks(self, plan: Plan) -> Sequence[Plan]:
         plan = _placed(plan, self.device)
@@ -89,8 +94,11 @@ def run(
     to_growth: Tensor | None = None,
 ) -> Tensor:
     """The carry at the far end. The tensors are as in `kernels`."""
-    (batch, length, channels), order, growth = x.shape, plan.order, plan.irregular
-    sequences, size = batch * channels, _chunk_length(plan, batch * channels, x.device)
+    batch, length, channels = x.shape
+    order = plan.order
+    growth = plan.irregular
+    sequences = batch * channels
+    size = _chunk_length(plan, batch * channels, x.device)
     joints = (length - 1) // size
     if final is None:
         final = x.new_empty(batch, channels, 2 * order + 1, dtype=working_dtype(x.dtype))
@@ -122,17 +130,17 @@ def run(
     threads = min(lanes(order), 32 * warps(order)) if plan.scheme.hold is None else lanes(order)
     options = {} if plan.scheme.hold is None else all_registers(warps(order))
 
-    def start(programs: int, survey: bool) -> None:
-        has_states = states is not None and (backwards or not survey)
-        flags = has_states, growth is not None, carry is not None, survey
+    def start(programs: int, summarizing: bool) -> None:
+        has_states = states is not None and (backwards or not summarizing)
+        flags = has_states, growth is not None, carry is not None, summarizing
         numbers = *strides, *sizes, *rule, *map(int, flags)
-        constants = plan.scheme.hold, lanes(order), threads, backwards, changes is not None and not survey
+        constants = plan.scheme.hold, lanes(order), threads, backwards, changes is not None and not summarizing
         launch(kernels.run, programs, *tensors, *numbers, *constants, num_warps=warps(order), **options)
 
     if joints:
-        start(joints * (sequences + plan.rows), survey=True)
+        start(joints * (sequences + plan.rows), summarizing=True)
         launch(kernels.link, sequences, ends, tables, joints, sequences, channels, plan.rows, order, lanes(order))
-    start((joints + 1) * sequences, survey=False)
+    start((joints + 1) * sequences, summarizing=False)
     return final
 
 

@@ -3,7 +3,7 @@
 One program runs one chunk of time of one sequence. Chunks are numbered in the direction of travel. If there
 are several, a call takes three launches:
 
-1. `run` makes a *survey*. Each chunk but the first starts from nothing, and leaves its last carry in `ends`.
+1. `run` is `summarizing`: each chunk but the first starts from nothing, and leaves its last carry in `ends`.
    One more program for each chunk and clock fills `tables` with what the chunk does to a state.
 2. `link` passes along the chunks, and makes `ends` the true carries.
 3. `run` takes each chunk from its true start.
@@ -76,7 +76,7 @@ def run(
     has_states,
     has_growth,
     has_carry,
-    survey,
+    summarizing,
     HOLD: tl.constexpr,
     LANES: tl.constexpr,
     THREADS: tl.constexpr,
@@ -89,10 +89,12 @@ def run(
     `states` and `carry` are read, and `x` and `final` written.
     """
     kept: tl.constexpr = final.dtype.element_ty
-    real: tl.constexpr = kept if HOLD is None else tl.float64
+    working: tl.constexpr = kept if HOLD is None else tl.float64
     rule = b_l, b_r, p_l, p_r, q_l, q_r
-    program, width = tl.program_id(0).to(tl.int64), sequences + tl.where(survey != 0, clocks, 0)
-    chunk, sequence = program // width, program % width
+    program = tl.program_id(0).to(tl.int64)
+    width = sequences + tl.where(summarizing != 0, clocks, 0)
+    chunk = program // width
+    sequence = program % width
     count = tl.minimum(size, length - chunk * size).to(size.dtype)
     k = length - 1 - chunk * size if BACKWARDS else chunk * size
 
@@ -102,28 +104,30 @@ def run(
             clock = growth + row * growth_row, growth_time, seen, has_growth
             table = tables + (chunk * clocks + row) * (order * order + 1)
             earliest = k + 1 - count if BACKWARDS else k
-            _tabulate(table, clock, earliest, count, order, rule, real, HOLD, LANES, THREADS, BACKWARDS)
+            _tabulate(table, clock, earliest, count, order, rule, working, HOLD, LANES, THREADS, BACKWARDS)
         return
 
-    row, channel = sequence // channels, sequence % channels
+    row = sequence // channels
+    channel = sequence % channels
     clock = growth + row * growth_row, growth_time, seen, has_growth
     i = layout.index(LANES, THREADS)
     if BACKWARDS and HOLD is None:
         i = LANES - 1 - i
     live = i < order
-    basis = steps.basis_of(i, order, real)
+    basis = steps.basis_of(i, order, working)
     x += row * x_row + channel * x_channel
     states += row * states_row + channel * states_channel + k * states_time
     changes += sequence * length * (order + 1)
     grad_growth += row * length * channels + channel
 
-    first, writes = chunk == 0, survey == 0
+    first = chunk == 0
+    writes = summarizing == 0
     end = ends + (chunk * sequences + sequence) * (2 * order + 1)
     start = carry + sequence * (2 * order + 1) if first else end - sequences.to(tl.int64) * (2 * order + 1)
     known = tl.where(first, has_carry != 0, writes)
-    high = tl.load(start + i, _live(i, order, known), 0.0).to(real)
-    low = tl.load(start + order + i, _live(i, order, known), 0.0).to(real)
-    last = tl.load(start + 2 * order, first & known, 0.0).to(real)
+    high = tl.load(start + i, _live(i, order, known), 0.0).to(working)
+    low = tl.load(start + order + i, _live(i, order, known), 0.0).to(working)
+    last = tl.load(start + 2 * order, first & known, 0.0).to(working)
     if BACKWARDS:
         low = tl.where(first, 0.0, low)
         # A sample's gradient comes from two steps, so a chunk takes the first one of the next chunk too.
@@ -138,10 +142,10 @@ def run(
         samples = x, x_time, last
         results = states, states_time, has_states != 0
         high, low = _forward(high, low, k, count, clock, samples, changes, results, basis, rule, HOLD, THREADS, CHANGES)
-        last = tl.load(x + (k + count - 1) * x_time).to(real)
+        last = tl.load(x + (k + count - 1) * x_time).to(working)
 
     tl.debug_barrier()  # `final` may be `carry`
-    if survey:
+    if summarizing:
         _store_sum(end, high, low, i, order)
     elif (chunk + 1) * size >= length:
         final += sequence * (2 * order + 1)
@@ -157,7 +161,8 @@ def run(
 def link(ends, tables, chunks, sequences, channels, clocks, order, LANES: tl.constexpr):
     """Add to the end of each of `chunks` what becomes of the end before it. One program serves one sequence."""
     ROWS: tl.constexpr = min(LANES, 4096 // LANES)
-    sequence, i = tl.program_id(0).to(tl.int64), tl.arange(0, LANES)
+    sequence = tl.program_id(0).to(tl.int64)
+    i = tl.arange(0, LANES)
     end = ends + sequence * (2 * order + 1)
     table = tables + sequence // channels % clocks * (order * order + 1)
     state = _load_sum(end, i, order)
@@ -195,14 +200,14 @@ def _forward(
     x, x_time, before_the_call = samples
     states, states_time, has_states = results
     order, i, _, _ = basis
-    real: tl.constexpr = high.dtype
+    working: tl.constexpr = high.dtype
     kept: tl.constexpr = changes.dtype.element_ty
     in_memory = tl.arange(0, high.shape[0])
     written = _live(in_memory, order, has_states)
     while count > 0:
-        at, due, growth, size = _block(clock, k, count, 1, real)
-        sample = tl.load(x + at * x_time, due, 0.0).to(real)
-        previous = tl.load(x + (at - 1) * x_time, due & (at > 0), 0.0).to(real)
+        at, due, growth, size = _block(clock, k, count, 1, working)
+        sample = tl.load(x + at * x_time, due, 0.0).to(working)
+        previous = tl.load(x + (at - 1) * x_time, due & (at > 0), 0.0).to(working)
         previous = tl.where(at == 0, before_the_call, previous)
         b, p, q = steps.numbers(growth, rule)
         s = p + q
@@ -255,22 +260,22 @@ def _adjoint(
     grad_states, states_time, has_states = given
     grad_x, x_time, grad_growth, channels, latest_written = results
     order, i, _, _ = basis
-    real: tl.constexpr = high.dtype
+    working: tl.constexpr = high.dtype
     lane = tl.arange(0, BLOCK)
     read = _live(i, order, has_states)
     coming = tl.load(grad_states, read, 0.0)  # loaded a step ahead, off the serial chain
     while count > 0:
-        at, due, growth, size = _block(clock, k, count, -1, real)
+        at, due, growth, size = _block(clock, k, count, -1, working)
         b, p, q = steps.numbers(growth, rule)
-        grad_samples = tl.zeros([BLOCK], real)
+        grad_samples = tl.zeros([BLOCK], working)
 
         marker = pick(growth, 0)
-        to_sample += tl.where(marker < 0, tl.sum(tl.where(i == 0, high + (low + coming.to(real)), 0.0)), 0.0)
+        to_sample += tl.where(marker < 0, tl.sum(tl.where(i == 0, high + (low + coming.to(working)), 0.0)), 0.0)
         high = tl.where(marker == RESET, 0.0, high)
         low = tl.where(marker == RESET, 0.0, low)
         coming = tl.where(marker == RESET, tl.zeros_like(coming), coming)
         for n in range(size):
-            low += coming.to(real)
+            low += coming.to(working)
             grad_states -= states_time
             coming = tl.load(grad_states, tl.where(n + 1 < count, read, False), 0.0)
             if HOLD is None:
@@ -304,7 +309,7 @@ def _tabulate(
     count,
     order,
     rule,
-    real: tl.constexpr,
+    working: tl.constexpr,
     HOLD: tl.constexpr,
     LANES: tl.constexpr,
     THREADS: tl.constexpr,
@@ -315,10 +320,14 @@ def _tabulate(
     Only the first is run through them. As in `legendre.function_of_matrix`, each column gives the next.
     """
     i = layout.index(LANES, THREADS)
-    basis, unit = steps.basis_of(i, order, real), (i == 0).to(real)
-    high, low, silence, resets = unit, tl.zeros_like(unit), tl.zeros([], real), tl.zeros([], real)
+    basis = steps.basis_of(i, order, working)
+    unit = (i == 0).to(working)
+    high = unit
+    low = tl.zeros_like(unit)
+    silence = tl.zeros([], working)
+    resets = tl.zeros([], working)
     while count > 0:
-        _at, _due, growth, size = _block(clock, k, count, 1, real)
+        _at, _due, growth, size = _block(clock, k, count, 1, working)
         b, p, q = steps.numbers(growth, rule)
         # If there is a reset, `link` uses nothing else of the table.
         resets = tl.where(pick(growth, 0) == RESET, 1.0, resets)
@@ -332,7 +341,8 @@ def _tabulate(
     tl.store(table + order * order, resets.to(table.dtype.element_ty))
 
     # In float32, the columns' rounding would be alike in every chunk, and add up along the chunks.
-    column, degree = (high.to(tl.float64) - unit) + low, tl.zeros([], tl.float64)
+    column = (high.to(tl.float64) - unit) + low
+    degree = tl.zeros([], tl.float64)
     basis = steps.basis_of(i, order, tl.float64)
     for j in range(order):
         degree += 1.0
@@ -345,28 +355,28 @@ def _tabulate(
 
 
 @triton.jit
-def _block(clock, k, count, DIRECTION: tl.constexpr, real: tl.constexpr):
+def _block(clock, k, count, DIRECTION: tl.constexpr, working: tl.constexpr):
     """The block that begins at sample `k`: each lane's sample, whether it has one, and its growth; and their number."""
     lane = tl.arange(0, BLOCK)
     at = k + DIRECTION * lane
-    growth = _growth(clock, at, lane < count, real)
+    growth = _growth(clock, at, lane < count, working)
     beyond = (lane >= count) | ((growth < 0) & (lane > 0))
     size = tl.min(tl.where(beyond, lane, BLOCK))
     return at, lane < size, growth, size
 
 
 @triton.jit
-def _growth(clock, k, due, real: tl.constexpr):
+def _growth(clock, k, due, working: tl.constexpr):
     """The growth at those of the samples `k` that are `due`: the one that was given, or that of an even clock."""
     growth, stride, seen, has_growth = clock
     if has_growth:
         loaded = tl.load(growth + k * stride, due, 0.0)
         # Only step 0 may be infinite, so a gap beyond the range of float32 must not round to that.
-        if real == tl.float32:
+        if working == tl.float32:
             loaded = tl.where((loaded > 3e38) & (loaded < steps.INFINITY), 3e38, loaded)
-        step = loaded.to(real)
+        step = loaded.to(working)
     else:
-        later = steps.divide(1.0, tl.maximum(seen + k - 1, 1).to(real))
+        later = steps.divide(1.0, tl.maximum(seen + k - 1, 1).to(working))
         step = tl.where(seen + k == 0, START, tl.where(seen + k == 1, steps.INFINITY, later))
     return step
 

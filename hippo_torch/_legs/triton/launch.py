@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 import triton
@@ -12,7 +11,7 @@ from torch import Tensor
 from hippo_torch._common.kernels import KernelError
 
 
-def unspecialized(function: Callable[..., None]) -> Any:
+def unspecialized(function: Callable[..., None]) -> triton.JITFunction:
     """`triton.jit`, without its variants for sizes and addresses that are 1 or multiples of 16."""
     parameters = inspect.signature(function).parameters
     return triton.jit(function, do_not_specialize=[name for name in parameters if not name.isupper()])
@@ -32,7 +31,9 @@ def all_registers(num_warps: int) -> dict[str, int]:
     return {} if torch.version.hip else {"maxnreg": min(255, 65_536 // (32 * num_warps))}
 
 
-def launch(kernel: Any, programs: int, first: Tensor, *rest: Any, num_warps: int = 4, **options: int) -> None:
+def launch(
+    kernel: triton.JITFunction, programs: int, first: Tensor, *rest: object, num_warps: int = 4, **options: int
+) -> None:
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         try:

@@ -33,10 +33,10 @@ INFINITY = tl.constexpr(float("inf"))
 
 
 @triton.jit
-def basis_of(index, order, real: tl.constexpr):
+def basis_of(index, order, working: tl.constexpr):
     live = index < order
     root = tl.sqrt(tl.where(live, 2 * index + 1, 0).to(tl.float64))
-    return order, index, tl.where(live, index + 1, 0).to(real), root.to(real)
+    return order, index, tl.where(live, index + 1, 0).to(working), root.to(working)
 
 
 @triton.jit
@@ -163,8 +163,10 @@ def _ramp(growth, basis):
     """``w``, from the second derivatives of the Legendre polynomials, in which nothing cancels."""
     order, index, degree, root = basis
     r, e = _shares(growth)
-    older, curvatures = tl.zeros_like(growth), tl.zeros_like(root)
-    old, count = older + 3.0, older + 2.0
+    older = tl.zeros_like(growth)
+    curvatures = tl.zeros_like(root)
+    old = older + 3.0
+    count = older + 2.0
     for n in range(2, order.to(tl.int32)):
         curvatures = tl.where(index == n, old, curvatures)
         older, old = old, ((2 * count + 1) * (r - e) * old - (count + 2) * older) / (count - 1)
@@ -180,11 +182,15 @@ def _rescaled(y, growth, basis, TRANSPOSED: tl.constexpr):
     r, e = _shares(growth)
     inverse_root = tl.where(index < order, 1.0 / tl.maximum(root, 1.0), 0.0)
     # Multiplying a series by its variable gives each coefficient these shares of its two neighbours.
-    from_below, from_above = tl.maximum(degree - 1, 0.0) / (2 * degree - 3), degree / (2 * degree + 1)
-    below, above = tl.maximum(index - 1, 0), tl.minimum(index + 1, index.shape[0] - 1)
+    from_below = tl.maximum(degree - 1, 0.0) / (2 * degree - 3)
+    from_above = degree / (2 * degree + 1)
+    below = tl.maximum(index - 1, 0)
+    above = tl.minimum(index + 1, index.shape[0] - 1)
     from_above = tl.where(index + 1 < order, from_above, 0.0)
     scaled = tl.where(index < order, y * (root if TRANSPOSED else inverse_root), 0.0)
-    older, row, total = tl.zeros_like(y), tl.zeros_like(y), tl.zeros_like(y)
+    older = tl.zeros_like(y)
+    row = tl.zeros_like(y)
+    total = tl.zeros_like(y)
     count = tl.zeros_like(growth)
     for n in range(1, order.to(tl.int32)):
         moved = r * row - tl.where(index == n - 1, e, 0.0)

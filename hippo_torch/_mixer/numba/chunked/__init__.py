@@ -34,7 +34,7 @@ class _Share(NamedTuple):
     sizes: Sizes
     block_length: int  # in chunks of each row
 
-    def count(self) -> int:
+    def batch(self) -> int:
         return self.rows.stop - self.rows.start
 
     def blocks(self) -> list[range]:
@@ -45,7 +45,7 @@ class _Share(NamedTuple):
     def states(self, chunks: int) -> Buffer:
         """Memory for the state before each of that many `chunks` of each row, and after the last."""
         _, heads, keys, order, _, dtype = self.sizes
-        return Buffer.empty(dtype, (chunks + 1) * self.count(), heads, keys * order, self.sizes.width)
+        return Buffer.empty(dtype, (chunks + 1) * self.batch(), heads, keys * order, self.sizes.width)
 
 
 def most_parts(inner: int, heads: int) -> int:
@@ -59,7 +59,7 @@ def forward(inputs: Inputs, after: Array, y: Array, parts: int) -> None:
     _clear_padding(y, inputs.real)
 
     def run(share: _Share) -> None:
-        rows = share.count()
+        rows = share.batch()
         skip = _grouped_skip(share)
         states = share.states(share.block_length)
         _group(share.inputs.coefficients, states.array[:rows])
@@ -80,7 +80,7 @@ def adjoint(inputs: Inputs, grad_after: Array, found: Found, parts: int) -> None
     _clear_padding(found.gates, inputs.real)
 
     def run(share: _Share) -> None:
-        rows = share.count()
+        rows = share.batch()
         size = share.sizes.size
         every_block = share.blocks()
         states = share.states(every_block[-1].stop)
