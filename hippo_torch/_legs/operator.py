@@ -49,26 +49,15 @@ def _run(given: _Arguments) -> Results:
     return _operator.directly(given, given.backend)
 
 
-def _compute(
-    signal: Tensor,
-    carry: Tensor | None,
-    growth: Tensor | None,
-    seen: int | None,
-    order: int,
-    method: str,
-    backend: str,
-    time_first: bool,
-    complete: bool,
-    transposed: bool,
-) -> Results:
-    settings = Settings(seen, order, method, backend, time_first)
+def _compute(given: _Arguments) -> Results:
+    signal = given.signal
+    settings = given.settings()
     guard = Guard("recurrence", signal.device)
-    shape = (None, None, None, (0, order)) if transposed else (None, None, None)
+    shape = (None, None, None, (0, given.order)) if given.transposed else (None, None, None)
     guard.tensor("signal", signal, shape, FLOATS)
-    arguments.guard_call(guard, settings, settings.sizes(signal), signal.dtype, carry, growth)
-    if transposed:
-        return compute.adjoint(signal, carry, growth, settings, complete)
-    return compute.forward(signal, carry, growth, settings, complete)
+    arguments.guard_call(guard, settings, settings.sizes(signal), signal.dtype, given.carry, given.growth)
+    direction = compute.adjoint if given.transposed else compute.forward
+    return direction(signal, given.carry, given.growth, settings, given.complete)
 
 
 def _fake(given: _Arguments) -> Results:
@@ -89,7 +78,7 @@ _rules = LinearRules("recurrence", _Arguments, tensors=3, run=_run, clock_adjoin
 _operator = define(
     "recurrence(Tensor signal, Tensor? carry, Tensor? growth, SymInt? seen, int order, str method, str backend, "
     "bool time_first, bool complete, bool transposed) -> (Tensor, Tensor)",
-    _compute,
+    lambda *inputs: _compute(_Arguments(*inputs)),
     lambda *inputs: _fake(_Arguments(*inputs)),
     _rules.vmap,
     save=_rules.save,
