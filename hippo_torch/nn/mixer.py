@@ -12,7 +12,7 @@ from hippo_torch._common import checks, exporting
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._common.state import coefficients_entry, entry
-from hippo_torch._mixer import backends, operator, stepping
+from hippo_torch._mixer import attention_weights, backends, operator, stepping
 from hippo_torch._mixer.call import Call, Carry, history_dtype
 from hippo_torch._mixer.dense import layer as stock
 from hippo_torch._mixer.dense.layer import without_padding
@@ -134,6 +134,31 @@ class LegSMixer(Layer):
             timing = read_timing(layout, stamps.read_one(time, rows), None, None, checks.one_flag("reset", reset, rows))
         y, after = self._run(x.unsqueeze(1), state, timing, True)
         return y.squeeze(1), after
+
+    @torch.no_grad()
+    def attention_weights(
+        self,
+        x: Tensor,
+        times: Any = None,
+        lengths: Values | None = None,
+        mask: Values | None = None,
+        reset: Values | None = None,
+    ) -> Tensor:
+        """(batch, heads, length, length): at ``[b, h, t, s]``, the weight of the value at `s` in the read at `t`.
+
+        The arguments are those of a call. The weights have no gradient, and are in float32 or float64. They may be
+        negative, and do not add up to one. A size that the device cannot hold raises `MemoryError`.
+        """
+        checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
+        layout = checks.layout(x, self.batch_first)
+        attention_weights.check_fits(layout.batch, self.heads, layout.length, working_dtype(x.dtype), x.device)
+        timing = read_timing(layout, times, lengths, mask, reset)
+        steps, _ = advance(None, timing, layout.length, self.time_unit, x.device, self.backend)
+        x = without_padding(layout.swap(x), steps.real)  # (batch, length, d_model)
+        signals = self.input(x)  # (batch, length, 2 inner)
+        conv = parts.conv_weights(self.conv, self.taps)
+        call, _ = self._call(signals, self.control(x), conv, self._empty_carry(signals), steps)
+        return attention_weights.weights(call, self.horizons)
 
     def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSMixerState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
