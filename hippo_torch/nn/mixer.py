@@ -23,6 +23,7 @@ from hippo_torch._time import entries, stamps
 from hippo_torch._time.call import read_timing
 from hippo_torch._time.clock import EVEN, Clock, Timing
 from hippo_torch.nn import _mixer_parts as parts
+from hippo_torch.nn import _mixer_ranks
 from hippo_torch.nn._layer import Layer
 from hippo_torch.nn._whether_to_fuse import is_ordinary
 from hippo_torch.nn.mixer_state import LegSMixerState
@@ -113,8 +114,15 @@ class LegSMixer(Layer):
         mask: Values | None = None,
         return_state: bool = False,
         reset: Values | None = None,
+        group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Tensor | tuple[Tensor, LegSMixerState]:
-        """The arguments are those of `LegS`. The output at a masked position is zero."""
+        """The arguments are those of `LegS`. The output at a masked position is zero.
+
+        With a `group`, each of its ranks passes its own consecutive piece of `x`, `times`, `mask` and `reset`, and gets
+        that piece of the output. All of them must make the call, and its backward pass.
+        """
+        if group is not None:
+            return _mixer_ranks.forward(self, group, x, times, mask, reset, lengths, state is not None or return_state)
         checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
         if exporting.stock_only() and torch.jit.is_tracing():
             exporting.refuse("a sequence of a LegSMixer by a trace, which freezes its length (pass dynamo=True),")
@@ -194,6 +202,11 @@ class LegSMixer(Layer):
                 return stepped
 
         call, recent = self._call(signals, controls, conv, carry, steps)
+        y, after = self._run_call(call, x, conv)
+        return y, after if recent is None else after._replace(recent=recent)
+
+    def _run_call(self, call: Call, x: Tensor, conv: parts.ConvWeights | None) -> tuple[Tensor, Carry]:
+        """The output (batch, length, inner) and the next carry, of a call that `_call` made from `x` and `conv`."""
         projection = None if conv is None else parts.projection(self.control)
         ordinary = is_ordinary(call.signals) and is_ordinary(call.controls) and call.skip.ndim == 1
         if transformed() or exporting.stock_only() or not ordinary:
@@ -202,7 +215,7 @@ class LegSMixer(Layer):
             y, after = operator.mix(call, self.horizons, self.backend)
         else:
             y, after = operator.mix(call, self.horizons, self.backend, x, projection)
-        return y, after if recent is None else after._replace(recent=recent)
+        return y, after
 
     def _call(
         self, signals: Tensor, controls: Tensor, conv: parts.ConvWeights | None, carry: Carry, steps: Steps
