@@ -121,6 +121,8 @@ class LegSMixer(Layer):
         With a `group`, each of its ranks passes its own consecutive piece of `x`, `times`, `mask` and `reset`, and gets
         that piece of the output. All of them must make the call, and its backward pass.
         """
+        if "ft_compute_sample_grad" in self.__dict__:  # Opacus has wrapped this layer
+            self._check_only_x(state=state, times=times, lengths=lengths, mask=mask, reset=reset, group=group)
         if group is not None:
             return _mixer_ranks.forward(self, group, x, times, mask, reset, lengths, state is not None or return_state)
         checks.features(x, (3,), "(batch, length, d_model)", self.d_model)
@@ -178,6 +180,15 @@ class LegSMixer(Layer):
             entry(tensors, "history", shapes[2], (torch.float64, torch.float32)).to(c.device, wide, copy=True),
         )
         return LegSMixerState(carry, entries.from_dict(tensors, c.shape[:1], c.device, self.backend))
+
+    def _check_only_x(self, **arguments: object) -> None:
+        """Opacus's hooks run a layer with a parameter of its own again, on `x` alone, and take that for this call."""
+        names = [name for name, value in arguments.items() if value is not None]
+        if names and self.training and torch.is_grad_enabled():
+            raise ValueError(
+                f"Opacus's hooks would leave {' and '.join(names)} out of the mixer's per-sample gradients; "
+                "give Opacus grad_sample_mode='ew'"
+            )
 
     def _run(self, x: Tensor, state: Any, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
         """For `x` with the batch first. Returns the next state only if asked to `keep` it."""
