@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,7 +28,8 @@ from hippo_torch.nn._whether_to_fuse import is_ordinary
 from hippo_torch.nn.mixer_state import LegSMixerState
 
 _USUAL_HEADS = 8
-_SHORTEST_HORIZON, _LONGEST_HORIZON = 4, 256
+_SHORTEST_HORIZON = 4
+_LONGEST_HORIZON = 256
 
 
 class LegSMixer(Layer):
@@ -73,7 +73,8 @@ class LegSMixer(Layer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.d_model, self.order = checks.whole_number("d_model", d_model, 1), checks.order(order)
+        self.d_model = checks.whole_number("d_model", d_model, 1)
+        self.order = checks.order(order)
         self.keys = checks.whole_number("keys", keys, 1)
         self.expand = checks.whole_number("expand", expand, 1)
         self.taps = checks.whole_number("conv", conv, 1)
@@ -84,16 +85,19 @@ class LegSMixer(Layer):
             raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
         if _positive("time_unit", time_unit) == math.inf:
             raise ValueError("time_unit must be finite")
-        # Plain numbers and not a buffer, which `half` would round and `to_empty` would lose.
-        self.horizons, self.time_unit = _horizons(horizons, self.heads), float(time_unit)
-        self.batch_first, self.backend = bool(batch_first), backend
+        # Python numbers and not a buffer, which `half` would round and `to_empty` would lose.
+        self.horizons = _horizons(horizons, self.heads)
+        self.time_unit = float(time_unit)
+        self.batch_first = bool(batch_first)
+        self.backend = backend
 
-        where: dict[str, Any] = {"device": device, "dtype": checks.float_dtype(dtype)}
-        self.input = nn.Linear(self.d_model, 2 * inner, bias=False, **where)
-        self.control = nn.Linear(self.d_model, controls, bias=False, **where)
-        self.conv = nn.Conv1d(inner + controls, inner + controls, self.taps, groups=inner + controls, **where)
-        self.skip = nn.Parameter(torch.ones(inner, **where))
-        self.output = nn.Linear(inner, self.d_model, bias=False, **where)
+        dtype = checks.float_dtype(dtype)
+        mixed = inner + controls
+        self.input = nn.Linear(self.d_model, 2 * inner, bias=False, device=device, dtype=dtype)
+        self.control = nn.Linear(self.d_model, controls, bias=False, device=device, dtype=dtype)
+        self.conv = nn.Conv1d(mixed, mixed, self.taps, groups=mixed, device=device, dtype=dtype)
+        self.skip = nn.Parameter(torch.ones(inner, device=device, dtype=dtype))
+        self.output = nn.Linear(inner, self.d_model, bias=False, device=device, dtype=dtype)
 
     def reset_parameters(self) -> None:
         for layer in self.input, self.control, self.conv, self.output:
@@ -109,7 +113,7 @@ class LegSMixer(Layer):
         self,
         x: Tensor,
         state: LegSMixerState | None = None,
-        times: Any = None,
+        times: object = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         return_state: bool = False,
@@ -129,11 +133,14 @@ class LegSMixer(Layer):
         if exporting.stock_only() and torch.jit.is_tracing():
             exporting.refuse("a sequence of a LegSMixer by a trace, which freezes its length (pass dynamo=True),")
         layout = checks.layout(x, self.batch_first)
-        y, after = self._run(layout.swap(x), state, read_timing(layout, times, lengths, mask, reset), return_state)
-        return (layout.swap(y), after) if return_state else layout.swap(y)
+        timing = read_timing(layout, times, lengths, mask, reset)
+        y, carry, clock = self._run(layout.swap(x), state, timing)  # y is (batch, length, d_model)
+        if not return_state:
+            return layout.swap(y)
+        return layout.swap(y), LegSMixerState(carry, clocks.suspended(clock, (layout.batch,), x.device, self.backend))
 
     def step(
-        self, x: Tensor, state: LegSMixerState | None = None, time: Any = None, reset: Values | None = None
+        self, x: Tensor, state: LegSMixerState | None = None, time: object = None, reset: Values | None = None
     ) -> tuple[Tensor, LegSMixerState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
@@ -141,15 +148,16 @@ class LegSMixer(Layer):
         if time is not None or reset is not None:
             rows = (x.shape[0],)
             layout = Layout(x.shape[0], 1, self.d_model, tuple(x.shape), False)
-            timing = read_timing(layout, stamps.read_one(time, rows), None, None, checks.one_flag("reset", reset, rows))
-        y, after = self._run(x.unsqueeze(1), state, timing, True)
-        return y.squeeze(1), after
+            times = stamps.read_one(time, rows)
+            timing = read_timing(layout, times, None, None, checks.one_flag("reset", reset, rows))
+        y, carry, clock = self._run(x.unsqueeze(1), state, timing)  # y is (batch, 1, d_model)
+        return y.squeeze(1), LegSMixerState(carry, clocks.suspended(clock, (x.shape[0],), x.device, self.backend))
 
     @torch.no_grad()
     def attention_weights(
         self,
         x: Tensor,
-        times: Any = None,
+        times: object = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         reset: Values | None = None,
@@ -166,18 +174,22 @@ class LegSMixer(Layer):
         steps, _ = advance(None, timing, layout.length, self.time_unit, x.device, self.backend)
         x = without_padding(layout.swap(x), steps.real)  # (batch, length, d_model)
         signals = self.input(x)  # (batch, length, 2 inner)
+        controls = self.control(x)  # (batch, length, keys order + keys + heads)
         conv = parts.conv_weights(self.conv, self.taps)
-        call, _ = self._call(signals, self.control(x), conv, self._empty_carry(signals), steps)
+        call, _ = self._call(signals, controls, conv, self._empty_carry(signals), steps)
         return attention_weights.weights(call, self.horizons)
 
-    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSMixerState:
+    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSMixerState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
-        c = coefficients_entry(tensors, self.order, (self.expand * self.d_model, self.keys))
-        shapes, wide = self._shapes(c.shape[0]), history_dtype(c.device)
+        inner = self.expand * self.d_model
+        c = coefficients_entry(tensors, self.order, (inner, self.keys))  # (batch, inner, keys, order)
+        recent_shape, _, history_shape = self._shapes(c.shape[0])
+        recent = entry(tensors, "recent", recent_shape)  # (batch, taps - 1, mixed)
+        history = entry(tensors, "history", history_shape, (torch.float64, torch.float32))  # (batch, heads)
         carry = Carry(
-            entry(tensors, "recent", shapes[0]).to(c, copy=True),
-            c.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format),
-            entry(tensors, "history", shapes[2], (torch.float64, torch.float32)).to(c.device, wide, copy=True),
+            recent.to(c, copy=True),
+            c.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format),  # (batch, keys, order, inner)
+            history.to(c.device, history_dtype(c.device), copy=True),
         )
         return LegSMixerState(carry, entries.from_dict(tensors, c.shape[:1], c.device, self.backend))
 
@@ -190,22 +202,23 @@ class LegSMixer(Layer):
                 "give Opacus grad_sample_mode='ew'"
             )
 
-    def _run(self, x: Tensor, state: Any, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
-        """For `x` with the batch first. Returns the next state only if asked to `keep` it."""
-        batch, length, _ = x.shape
-        clock = None if state is None else self._resumed_clock(state, timing, x)
-        steps, clock = advance(clock, timing, length, self.time_unit, x.device, self.backend)
-        y, carry = self._mix(without_padding(x, steps.real), None if state is None else state._tensors(), steps)
-        y = without_padding(self.output(y), steps.real)
-        if not keep:
-            return y, None
-        return y, LegSMixerState(carry, clocks.suspended(clock, (batch,), x.device, self.backend))
+    def _run(self, x: Tensor, state: LegSMixerState | None, timing: Timing) -> tuple[Tensor, Carry, Clock]:
+        """The output for `x`, both (batch, length, d_model), and the two parts of the next state."""
+        clock = None
+        carry = None
+        if state is not None:
+            clock = self._resumed_clock(state, timing, x)
+            carry = state._tensors()
+        steps, clock = advance(clock, timing, x.shape[1], self.time_unit, x.device, self.backend)
+        y, carry = self._mix(without_padding(x, steps.real), carry, steps)  # y is (batch, length, inner)
+        return without_padding(self.output(y), steps.real), carry, clock
 
     def _mix(self, x: Tensor, carry: Carry | None, steps: Steps) -> tuple[Tensor, Carry]:
         """All but `output`, by the quickest way that nothing could tell from calling each submodule."""
         signals = self.input(x)  # (batch, length, 2 inner): values, then gates
         controls = self.control(x)  # (batch, length, keys order + keys + heads): queries, keys, then paces
-        carry = self._empty_carry(signals) if carry is None else carry
+        if carry is None:
+            carry = self._empty_carry(signals)
         conv = parts.conv_weights(self.conv, self.taps)
         if conv is not None and stepping.applies(x, steps, self.backend):
             stepped = stepping.step(signals, controls, *conv, self.skip, carry, self.horizons)
@@ -213,12 +226,14 @@ class LegSMixer(Layer):
                 return stepped
 
         call, recent = self._call(signals, controls, conv, carry, steps)
-        y, after = self._run_call(call, x, conv)
-        return y, after if recent is None else after._replace(recent=recent)
+        y, after = self._run_call(call, x, conv)  # y is (batch, length, inner)
+        if recent is not None:
+            after = after._replace(recent=recent)
+        return y, after
 
     def _run_call(self, call: Call, x: Tensor, conv: parts.ConvWeights | None) -> tuple[Tensor, Carry]:
         """The output (batch, length, inner) and the next carry, of a call that `_call` made from `x` and `conv`."""
-        projection = None if conv is None else parts.projection(self.control)
+        projection = None if conv is None else parts.projection(self.control)  # (controls, d_model)
         ordinary = is_ordinary(call.signals) and is_ordinary(call.controls) and call.skip.ndim == 1
         if transformed() or exporting.stock_only() or not ordinary:
             y, _, after = stock.mix(call, self.horizons)
@@ -234,7 +249,7 @@ class LegSMixer(Layer):
         """Without `conv`, that submodule runs here, and this also returns the next `recent`."""
         working = working_dtype(signals.dtype)
         carry = Carry(carry.recent.to(working), carry.coefficients.to(working), carry.history)
-        skip = parts.skip_for_rows(self.skip, signals)
+        skip = parts.skip_for_rows(self.skip, signals)  # (inner,), or (batch, 1, inner) for per-sample gradients
         if conv is None:
             return parts.call_after_module(self.conv, signals, controls, skip, carry, steps)
         return parts.call_with_weights(conv, signals, controls, skip, carry, steps), None
@@ -249,12 +264,12 @@ class LegSMixer(Layer):
         )
 
     def _shapes(self, batch: int) -> tuple[tuple[int, ...], ...]:
-        """Those of a `Carry`."""
+        """Those of a `Carry`. The convolution has `mixed` channels: the `inner` ones, and the controls."""
         inner = self.expand * self.d_model
         mixed = inner + self.keys * self.order + self.keys + self.heads
         return (batch, self.taps - 1, mixed), (batch, self.keys, self.order, inner), (batch, self.heads)
 
-    def _resumed_clock(self, state: Any, timing: Timing, x: Tensor) -> Clock:
+    def _resumed_clock(self, state: object, timing: Timing, x: Tensor) -> Clock:
         """The clock of `state`, if this layer can go on with that state on `x`."""
         if not isinstance(state, LegSMixerState):
             raise TypeError(
@@ -285,12 +300,14 @@ def _heads(given: int | None, inner: int) -> int:
     return heads
 
 
-def _horizons(given: Any, heads: int) -> tuple[float, ...]:
+def _horizons(given: Iterable[float] | None, heads: int) -> tuple[float, ...]:
     if given is None:
-        fading, ratio = heads // 2, _LONGEST_HORIZON / _SHORTEST_HORIZON
+        fading = heads // 2
+        ratio = _LONGEST_HORIZON / _SHORTEST_HORIZON
         finite = (round(_SHORTEST_HORIZON * ratio ** (n / max(1, fading - 1)), 3) for n in range(fading))
         return (*[math.inf] * (heads - fading), *finite)
-    given = given.tolist() if hasattr(given, "tolist") else given
+    if hasattr(given, "tolist"):  # a tensor or an array
+        given = given.tolist()
     if not isinstance(given, Iterable):
         raise TypeError(f"horizons must be a sequence with a number for each of the {heads} heads, but got {given!r}")
     horizons = tuple(_positive("each of horizons", horizon) for horizon in given)
@@ -299,7 +316,7 @@ def _horizons(given: Any, heads: int) -> tuple[float, ...]:
     return horizons
 
 
-def _positive(name: str, value: Any) -> float:
+def _positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, but got {value!r}")
     if not float(value) > 0:
