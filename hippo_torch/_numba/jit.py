@@ -1,27 +1,25 @@
 """Compiling kernels, and keeping them on disk between processes."""
 
 import functools
-import inspect
 import types
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 
-from hippo_torch._numba import sources, waiting
+from hippo_torch._numba import kinds, sources, waiting
 from hippo_torch._numba.pipeline import FlushingPipeline, HelperPipeline, Pipeline
 from hippo_torch._numba.simd import LANES, lane_sum, load, pointer
 from hippo_torch._runtime.errors import KernelError
-
-_SCALARS = {int: "i8", bool: "b1"}
 
 # Kernels are handed their memory, so they need none of Numba's reference counts.
 _SHARED: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
 OPTIONS = _SHARED | {"no_cpython_wrapper": True, "pipeline_class": HelperPipeline}  # of what only kernels call
 
 
-def helper(function: Any, **options: Any) -> Any:
+def helper(function: Callable[..., object], **options: bool) -> Dispatcher:
     """`function`, for kernels to call."""
     dispatcher = numba.njit(**OPTIONS, **options)(function)
     # Numba would compile it again for each constant that it is given.
@@ -34,13 +32,14 @@ inlined = functools.partial(helper, forceinline=True)
 
 
 @functools.cache
-def compiled(function: Any, signature: str, keep_subnormals: bool = False) -> Callable[..., Any]:
+def compiled(function: Callable[..., object], signature: str, keep_subnormals: bool = False) -> Callable[..., Any]:
     """`function`, to be called past Numba's dispatcher, which would only check the types again."""
     # Numba names its cache after the function, and watches only the file that defines it. A name that
     # depends on all its sources keeps it from running a kernel whose helpers have changed.
     # The signature is in it too, or two processes that compile different ones could write the same file.
     named = types.FunctionType(function.__code__, function.__globals__)
-    options = _SHARED | {"nogil": True, "pipeline_class": Pipeline if keep_subnormals else FlushingPipeline}
+    pipeline = Pipeline if keep_subnormals else FlushingPipeline
+    options = _SHARED | {"nogil": True, "pipeline_class": pipeline}
     try:
         try:
             variant = f"{signature} with subnormals" if keep_subnormals else signature
@@ -54,14 +53,14 @@ def compiled(function: Any, signature: str, keep_subnormals: bool = False) -> Ca
 
 
 @functools.cache
-def kernel(function: Callable[..., None], dtype: np.dtype[Any]) -> Callable[..., None]:
-    """`function`, compiled with reals of `dtype`."""
-    annotations = (parameter.annotation for parameter in inspect.signature(function).parameters.values())
-    arguments = ", ".join(_SCALARS.get(annotation) or annotation.__metadata__[0] for annotation in annotations)
-    return compiled(function, f"void({arguments})".format(real=f"f{dtype.itemsize}"))
+def kernel(
+    function: Callable[..., object], dtype: np.dtype[Any], *, keep_subnormals: bool = False, **chosen: object
+) -> Callable[..., Any]:
+    """`function`, compiled for its annotations, with reals of `dtype`. See `kinds.signature` for `chosen`."""
+    return compiled(function, kinds.signature(function, dtype, **chosen), keep_subnormals)
 
 
-def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
+def _cached(function: Callable[..., object], signature: str, options: dict[str, Any]) -> Dispatcher:
     dispatcher = numba.njit(cache=True, **options)(function)
     try:
         return _compile(dispatcher, signature)
@@ -70,13 +69,13 @@ def _cached(function: Any, signature: str, options: dict[str, Any]) -> Any:
         return _compile(dispatcher, signature)
 
 
-def _compile(dispatcher: Any, signature: str) -> Any:
+def _compile(dispatcher: Dispatcher, signature: str) -> Dispatcher:
     with waiting.announced(lambda: bool(dispatcher.stats.cache_misses)), waiting.without_collection():
         dispatcher.compile(signature)
     return dispatcher
 
 
-def _add_up(values: Any) -> float:
+def _add_up(values: kinds.ContiguousDoubles1) -> float:
     return lane_sum(load(pointer(values, 0), 0))
 
 
@@ -84,7 +83,8 @@ def _self_check() -> None:
     """Numba can import where it cannot compile, or run what it has compiled."""
     if numba.config.DISABLE_JIT:
         raise ImportError("NUMBA_DISABLE_JIT is set")
-    if compiled(_add_up, "f8(f8[::1])")(np.ones(LANES)) != LANES:
+    ones = np.ones(LANES)
+    if kernel(_add_up, ones.dtype)(ones) != LANES:
         raise ImportError("its code gives wrong numbers")
 
 

@@ -6,7 +6,6 @@ import hashlib
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = Path(__file__).parent.parent
 # These shape every kernel, and what else they import shapes none.
@@ -14,7 +13,7 @@ _COMPILER = {_PACKAGE / "_numba" / name for name in ("jit.py", "pipeline.py")}
 _IMPORTED = time.time()
 
 
-def fingerprint(kernel: Callable[..., Any], signature: str) -> str:
+def fingerprint(kernel: Callable[..., object], signature: str) -> str:
     """A name that changes with the `signature` or any source. An OSError if the files are not the code that runs."""
     digest = hashlib.sha256(signature.encode())
     for file in sorted(used_by(Path(kernel.__globals__.get("__file__", "")))):
@@ -25,7 +24,8 @@ def fingerprint(kernel: Callable[..., Any], signature: str) -> str:
 
 
 def used_by(file: Path) -> set[Path]:
-    found, waiting = {file, *_COMPILER}, [file]
+    found = {file, *_COMPILER}
+    waiting = [file]
     while waiting:
         new = _imports(waiting.pop()) - found
         found |= new

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from hippo_torch import LagT, LegS, LegSRNN, LegT
-from hippo_torch._numba import activations, jit, pipeline
+from hippo_torch._numba import activations, jit, kinds, pipeline
 from hippo_torch._windows import engine
 from tests import windows_support
 from tests.support import assert_close, expected
@@ -20,7 +20,7 @@ def subnormals(*tensors):
     return sum(int(((tensor != 0) & (tensor.abs() < TINY)).sum()) for tensor in tensors)
 
 
-def _sigmoids(values):
+def _sigmoids(values: kinds.ContiguousReals1) -> None:
     for at in range(len(values)):
         values[at] = activations.sigmoid(values[at])
 
@@ -28,7 +28,7 @@ def _sigmoids(values):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_sigmoid_reaches_zero_and_one(dtype):
     values = np.array([-np.inf, -1e4, -70, 0, 1e4, np.nan], dtype)
-    jit.compiled(_sigmoids, f"void(f{values.itemsize}[::1])")(values)
+    jit.kernel(_sigmoids, values.dtype)(values)
     np.testing.assert_allclose(values, [0, 0, np.exp(-70), 0.5, 1, np.nan], rtol=1e-6)
 
 
