@@ -24,15 +24,13 @@ def build(system: System, dtype: torch.dtype) -> "Banded | None":
 
 
 class Banded:
-    """As the module `stepwise`."""
+    """Fills in the states within each chunk, from those at the chunks' starts, as `stepwise` does with products."""
 
     LEVEL = 6  # longer chunks would spare products in `chunk_starts`, but let rounding gather for longer
 
     def __init__(self, rows: Array, dtype: torch.dtype) -> None:
-        real = f"f{dtype.itemsize}"
-        self.bands = np.ascontiguousarray(rows.T, real)
-        arrays = f"{real}[:,:], {real}[:,:,::1], b1[:,:], b1[:,:], {real}[:,:,:,:], {real}[:,::1], {real}[::1]"
-        self.kernel = jit.compiled(banded_kernels.run, f"void({arrays}, i8[:,::1], i8, i8, i8, b1)")
+        self.bands = np.ascontiguousarray(rows.T, f"f{dtype.itemsize}")
+        self.kernel = jit.kernel(banded_kernels.run, self.bands.dtype)
 
     def fill(self, tables: Tables, x: Tensor, starts: Tensor, flags: Flags, states: Tensor) -> None:
         wide = states if states.dtype == x.dtype else buffers.empty(states.shape, x)
@@ -48,7 +46,8 @@ class Banded:
         self._run(grad_x, grad_starts, flags, grad_states, backwards=True)
 
     def _run(self, x: Tensor, starts: Tensor, flags: Flags, states: Tensor, *, backwards: bool) -> None:
-        order, runs = len(self.bands), starts.shape[0] * starts.shape[1]
+        order = len(self.bands)
+        runs = starts.shape[0] * starts.shape[1]
         real, restart = (_NO_FLAGS if given is None else array(given) for given in flags)
         arrays = array(x), array(starts), real, restart, array(states), self.bands
 

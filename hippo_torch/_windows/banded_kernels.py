@@ -11,9 +11,19 @@ own stretch of the output. ``c`` and ``y`` are planes of (coefficient, lane), an
 zeros on either side. At padding, and past a run's end, a step has its ``d`` times zero.
 """
 
-from typing import Any
-
 from hippo_torch._numba.jit import helper
+from hippo_torch._numba.kinds import (
+    ContiguousIntegers1,
+    ContiguousIntegers2,
+    ContiguousReals1,
+    ContiguousReals2,
+    ContiguousReals3,
+    Flags2,
+    Pointer,
+    Reals4,
+    StridedReals2,
+)
+from hippo_torch._numba.memory import clear
 from hippo_torch._numba.simd import BLOCK, LANES, load, load_block, load_columns, pointer, prefetch, store
 
 BELOW, ON, ABOVE, DRIVE, SENSE, LOWER, UPPER = range(7)
@@ -26,40 +36,53 @@ def scratch_size(order: int) -> int:
 
 
 @helper
-def _step(c: Any, y: Any, samples: Any, live: Any, bands: Any, senses: bool) -> None:
-    order, zero, g = len(bands), load(c, -LANES), load(samples, 0)
+def _step(c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: ContiguousReals2, senses: bool) -> None:
+    order = len(bands)
+    zero = load(c, -LANES)
+    g = load(samples, 0)
     if senses:
         for i in range(order):
             g = g - bands[i, SENSE] * load(c, i * LANES)
-    chain, before, here = zero, zero, load(c, 0)
+    chain = zero
+    before = zero
+    here = load(c, 0)
     for i in range(order):
         after = load(c, (i + 1) * LANES)
         pushed = bands[i, ON] * here + bands[i, DRIVE] * g + bands[i, BELOW] * before + bands[i, ABOVE] * after
         chain = pushed - bands[i, LOWER] * chain
         store(y, i * LANES, chain)
-        before, here = here, after
-    chain, real = zero, load(live, 0)
+        before = here
+        here = after
+    chain = zero
+    real = load(live, 0)
     for i in range(order - 1, -1, -1):
         chain = load(y, i * LANES) - bands[i, UPPER] * chain
         store(c, i * LANES, load(c, i * LANES) + real * chain)
 
 
 @helper
-def _step_adjoint(c: Any, y: Any, samples: Any, live: Any, bands: Any, senses: bool) -> None:
+def _step_adjoint(
+    c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: ContiguousReals2, senses: bool
+) -> None:
     """`c` holds the state's gradient, and `samples` receives that of the samples."""
-    order, zero, real = len(bands), load(c, -LANES), load(live, 0)
+    order = len(bands)
+    zero = load(c, -LANES)
+    real = load(live, 0)
     chain = zero
     for i in range(order):
         chain = real * load(c, i * LANES) - bands[max(i - 1, 0), UPPER] * chain
         store(y, i * LANES, chain)
-    g, owed, chain, upward = zero, zero, zero, zero
+    g = chain = zero
+    pending_gradient = zero  # of coefficient i + 1, which still lacks the term from row i
+    from_row_above = zero  # the term that row i + 1 gives to coefficient i
     for i in range(order - 1, -1, -1):
         chain = load(y, i * LANES) - bands[min(i + 1, order - 1), LOWER] * chain
         g = g + bands[i, DRIVE] * chain
-        if i + 1 < order:  # coefficient i + 1 has now heard from both of its neighbours
-            store(c, (i + 1) * LANES, load(c, (i + 1) * LANES) + (owed + bands[i, ABOVE] * chain))
-        owed, upward = upward + bands[i, ON] * chain, bands[i, BELOW] * chain
-    store(c, 0, load(c, 0) + owed)
+        if i + 1 < order:
+            store(c, (i + 1) * LANES, load(c, (i + 1) * LANES) + (pending_gradient + bands[i, ABOVE] * chain))
+        pending_gradient = from_row_above + bands[i, ON] * chain
+        from_row_above = bands[i, BELOW] * chain
+    store(c, 0, load(c, 0) + pending_gradient)
     store(samples, 0, g)
     if senses:
         for i in range(order):
@@ -67,7 +90,7 @@ def _step_adjoint(c: Any, y: Any, samples: Any, live: Any, bands: Any, senses: b
 
 
 @helper
-def _write(plane: Any, target: Any, offsets: Any, order: int, ahead: int) -> None:
+def _write(plane: Pointer, target: Pointer, offsets: ContiguousIntegers1, order: int, ahead: int) -> None:
     """Copy each lane to ``target[offsets[lane] :]``, unless that is negative. The next copy goes `ahead` of it."""
     whole = order - order % BLOCK
     for group in range(0, LANES, BLOCK):
@@ -84,9 +107,12 @@ def _write(plane: Any, target: Any, offsets: Any, order: int, ahead: int) -> Non
 
 
 @helper
-def _add(plane: Any, source: Any, offsets: Any, order: int, ahead: int, square: Any) -> None:
+def _add(
+    plane: Pointer, source: Pointer, offsets: ContiguousIntegers1, order: int, ahead: int, square: Pointer
+) -> None:
     """The way back from `_write`."""
-    whole, zero = order - order % BLOCK, load_block(plane, -LANES)
+    whole = order - order % BLOCK
+    zero = load_block(plane, -LANES)
     for group in range(0, LANES, BLOCK):
         for i in range(0, whole, BLOCK):
             for j in range(BLOCK):
@@ -104,7 +130,10 @@ def _add(plane: Any, source: Any, offsets: Any, order: int, ahead: int, square: 
 
 
 @helper
-def _restart(plane: Any, restart: Any, rows: Any, begins: Any, place: int, order: int) -> None:
+def _restart(
+    plane: Pointer, restart: Flags2, rows: ContiguousIntegers1, begins: ContiguousIntegers1, place: int, order: int
+) -> None:
+    """Empty the lanes whose stream restarts at this `place` in their chunk."""
     for lane in range(LANES):
         k = begins[lane] + place
         if k < restart.shape[1] and restart[rows[lane], k]:
@@ -113,14 +142,14 @@ def _restart(plane: Any, restart: Any, rows: Any, begins: Any, place: int, order
 
 
 def run(
-    x: Any,
-    starts: Any,
-    real: Any,
-    restart: Any,
-    states: Any,
-    bands: Any,
-    work: Any,
-    index: Any,
+    x: StridedReals2,
+    starts: ContiguousReals3,
+    real: Flags2,
+    restart: Flags2,
+    states: Reals4,
+    bands: ContiguousReals2,
+    work: ContiguousReals1,
+    index: ContiguousIntegers2,
     first: int,
     stop: int,
     size: int,
@@ -130,13 +159,24 @@ def run(
 
     `real` and `restart` are empty if there is no padding, or no restarts. `work` must hold zeros.
     """
-    (sequences, length), channels, order = x.shape, states.shape[2], len(bands)
-    c, y = pointer(work, LANES), pointer(work, (order + 2) * LANES)
-    samples, live = pointer(work, (2 * order + 2) * LANES), pointer(work, (2 * order + 3) * LANES)
-    rows, begins, bases, offsets, homes = index[0], index[1], index[2], index[3], index[4]
-    flat_states, flat_starts, stride = pointer(states, 0), pointer(starts, 0), states.strides[1] // states.itemsize
+    sequences, length = x.shape
+    channels = states.shape[2]
+    order = len(bands)
+    c = pointer(work, LANES)
+    y = pointer(work, (order + 2) * LANES)
+    samples = pointer(work, (2 * order + 2) * LANES)
+    live = pointer(work, (2 * order + 3) * LANES)
+    # For each lane:
+    rows = index[0]  # its sequence
+    begins = index[1]  # the first sample of its chunk
+    in_states = index[2]  # where the states of its sequence start
+    offsets = index[3]  # where its present state goes, or -1
+    in_starts = index[4]  # where the start of its chunk is, or -1
+    flat_states = pointer(states, 0)
+    flat_starts = pointer(starts, 0)
+    stride = states.strides[1] // states.itemsize
     width = sequences if states.strides[1] > states.strides[0] else LANES  # of a group
-    senses = False
+    senses = False  # whether g depends on c
     for i in range(order):
         senses |= bands[i, SENSE] != 0
 
@@ -145,22 +185,33 @@ def run(
             group, within = divmod(min(tile + lane, stop - 1), width * len(starts))
             chunk, row = divmod(within, min(width, sequences - group * width))
             row += group * width
-            rows[lane], begins[lane] = row, chunk * size if tile + lane < stop else length
-            bases[lane] = (row // channels * states.strides[0] + row % channels * states.strides[2]) // states.itemsize
-            homes[lane] = (chunk * sequences + row) * order if tile + lane < stop else -1
-        for i in range(order * LANES):
-            c[i] = 0
+            rows[lane] = row
+            first_byte = row // channels * states.strides[0] + row % channels * states.strides[2]
+            in_states[lane] = first_byte // states.itemsize
+            if tile + lane < stop:
+                begins[lane] = chunk * size
+                in_starts[lane] = (chunk * sequences + row) * order
+            else:
+                begins[lane] = length
+                in_starts[lane] = -1
+        clear(c, order * LANES)
         if not backwards:
-            _add(c, flat_starts, homes, order, 0, y)
+            _add(c, flat_starts, in_starts, order, 0, y)
 
         steps = min(size, length - begins[0])
         for turn in range(steps):
             place = steps - 1 - turn if backwards else turn
             for lane in range(LANES):
-                row, k = rows[lane], begins[lane] + place
-                offsets[lane] = bases[lane] + k * stride if k < length else -1
-                live[lane] = 1 if k < length and (real.shape[1] == 0 or real[row, k]) else 0
-                samples[lane] = x[row, k] if k < length and not backwards else 0
+                row = rows[lane]
+                k = begins[lane] + place
+                if k < length:
+                    offsets[lane] = in_states[lane] + k * stride
+                    live[lane] = 1 if real.shape[1] == 0 or real[row, k] else 0
+                    samples[lane] = 0 if backwards else x[row, k]
+                else:
+                    offsets[lane] = -1
+                    live[lane] = 0
+                    samples[lane] = 0
             if backwards:
                 _add(c, flat_states, offsets, order, -stride, y)
                 _step_adjoint(c, y, samples, live, bands, senses)
@@ -174,4 +225,4 @@ def run(
                 _write(c, flat_states, offsets, order, stride)
 
         if backwards:
-            _write(c, flat_starts, homes, order, 0)
+            _write(c, flat_starts, in_starts, order, 0)

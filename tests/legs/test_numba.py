@@ -17,7 +17,7 @@ from tests.support import ROOT, assert_close, check_both_ways, expected, python,
 KERNEL = """
 import numpy, hippo_torch
 from hippo_torch._numba import jit
-print(hippo_torch.__file__, jit.compiled(jit._add_up, "f8(f8[::1])")(numpy.ones(32)))
+print(hippo_torch.__file__, jit.kernel(jit._add_up, numpy.dtype("f8"))(numpy.ones(32)))
 """
 
 
@@ -63,7 +63,7 @@ def test_a_kernel_depends_on_what_it_imports_and_on_no_other_kernel():
             file.relative_to(ROOT / "hippo_torch").as_posix() for file in sources.used_by(ROOT / "hippo_torch" / name)
         }
 
-    shared = {"_numba/jit.py", "_numba/pipeline.py", "_numba/simd.py"}
+    shared = {"_numba/jit.py", "_numba/kinds.py", "_numba/memory.py", "_numba/pipeline.py", "_numba/simd.py"}
     assert used_by("_windows/banded_kernels.py") == {"_windows/banded_kernels.py", *shared}
     cell = used_by("_rnn/numba_kernels.py")
     assert cell >= {"_numba/activations.py", "_common/schemes.py", "_legs/numba/rescaling.py", *shared}
@@ -117,7 +117,7 @@ def test_a_kernel_that_does_not_compile_is_given_up_once(monkeypatch):
         raise KernelError("numba", "LLVM said no")
 
     monkeypatch.setattr(kernels, "works", {})
-    monkeypatch.setattr(launch, "_kernel", refuse)
+    monkeypatch.setattr(launch, "kernel", refuse)
     x = torch.randn(2, 9, requires_grad=True)
     with pytest.warns(RuntimeWarning, match="slower 'dense' backend.*LLVM said no") as caught:
         check_both_ways(legs(x, 4), x, "bilinear")

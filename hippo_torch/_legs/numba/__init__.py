@@ -25,8 +25,11 @@ def check(order: int, device: torch.device) -> None:
 
 def forward(plan: Plan, x: Tensor, carry: Tensor | None, states: Tensor | None) -> Tensor:
     x = x.to(working_dtype(x.dtype))
-    wide = states if states is None or states.dtype == x.dtype else buffers.empty(states.shape, x)
-    samples, shape = array(x), (len(x), x.shape[2], 2 * plan.order + 1)
+    wide = states  # in the working dtype
+    if states is not None and states.dtype != x.dtype:
+        wide = buffers.empty(states.shape, x)
+    samples = array(x)
+    shape = len(x), x.shape[2], 2 * plan.order + 1
     first = np.zeros(shape, samples.dtype) if carry is None else array(carry.contiguous())
     final = np.empty(shape, samples.dtype)
     arrays = samples, first, _states(wide, samples), final
@@ -53,7 +56,8 @@ def adjoint(plan: Plan, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor 
 def growth_adjoint(
     plan: Plan, x: Tensor, carry: Tensor, grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    gradients, samples = _gradients(grad_x, grad_carry, grad_states), array(x.to(grad_x.dtype))
+    gradients = _gradients(grad_x, grad_carry, grad_states)
+    samples = array(x.to(grad_x.dtype))
     grad_growth = np.empty(samples.shape, samples.dtype)
     arrays = *gradients, samples, array(carry.contiguous()), grad_growth
     launch.tiled(kernels.growth_adjoint, plan.scheme, plan.growth(), arrays)
@@ -63,7 +67,8 @@ def growth_adjoint(
 def decay(scheme: Scheme, order: int, growth: Array) -> Array:
     """`quadrature.decay`, by the kernel."""
     rows, length = growth.shape
-    carry, result = np.zeros((rows, 1, 2 * order + 1)), np.empty((rows, 1 + length, 1, order))
+    carry = np.zeros((rows, 1, 2 * order + 1))
+    result = np.empty((rows, 1 + length, 1, order))
     carry[..., :order] = result[:, 0] = legendre.roots(order)
     arrays = np.zeros((rows, length, 1)), carry, result[:, 1:], np.empty_like(carry)
     launch.tiled(kernels.forward, scheme, growth, arrays)
@@ -71,12 +76,18 @@ def decay(scheme: Scheme, order: int, growth: Array) -> Array:
 
 
 def _states(states: Tensor | None, samples: NDArray[Any]) -> NDArray[Any]:
-    return np.empty((*samples.shape, 0), samples.dtype) if states is None else array(states)
+    if states is None:
+        return np.empty((*samples.shape, 0), samples.dtype)
+    return array(states)
 
 
 def _gradients(grad_x: Tensor, grad_carry: Tensor, grad_states: Tensor | None) -> list[NDArray[Any]]:
-    samples, given = array(grad_x), array(grad_carry.contiguous())
-    states = _states(None if grad_states is None else grad_states.to(grad_x.dtype), samples)
+    """The arrays that an adjoint's launcher takes. The last is new, for the gradient of the first carry."""
+    samples = array(grad_x)
+    given = array(grad_carry.contiguous())
+    if grad_states is not None:
+        grad_states = grad_states.to(grad_x.dtype)
+    states = _states(grad_states, samples)
     return [samples, given, states, np.empty(given.shape, given.dtype)]
 
 

@@ -18,10 +18,10 @@ and `replay_buffer`. Increments gather in the tile's `low` and move up every `SE
 keeps float32 from drifting on long streams.
 
 Each kernel runs the sequences ``first <= batch * channels + channel < stop``, with arrays as in
-`Backend`. Absent states have an empty last axis, and `work` comes zeroed.
+`interface.Backend`. Absent states have an empty last axis, and `work` comes zeroed.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
@@ -42,17 +42,28 @@ from hippo_torch._legs.numba.tile import (
     SQUARE,
     Tile,
     add_states,
-    clear,
-    copy,
+    assign_lanes,
     empty_lane,
     new_tile,
     read_carry,
-    seat,
     settle,
     write_carry,
     write_states,
 )
 from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import (
+    ContiguousDoubles2,
+    ContiguousIntegers1,
+    ContiguousReals1,
+    ContiguousReals3,
+    Doubles2,
+    Lanes,
+    Pointer,
+    Reals4,
+    StridedReals3,
+    StridedReals4,
+)
+from hippo_torch._numba.memory import clear, copy
 from hippo_torch._numba.simd import (
     LANES,
     LINE,
@@ -67,29 +78,44 @@ from hippo_torch._numba.simd import (
 
 SETTLE = 32
 
+Job: TypeAlias = tuple[int, int, int, int]  # `first` and `stop`, and the tile's `width` and `depth`
+
 
 def work_size(width: int, depth: int, length: int) -> int:
-    return LINE + PLANES * depth * LANES + SQUARE + TRACKS * (min(ENTRIES, length * width) + LANES + MARGIN)
+    track = min(ENTRIES, length * width) + LANES + MARGIN
+    return LINE + PLANES * depth * LANES + SQUARE + TRACKS * track
 
 
 def replay_size(width: int, depth: int, length: int) -> int:
     """For `growth_adjoint`: the tile's state before each stretch, its adjoint's, and the changes in one stretch."""
-    reach = ENTRIES // width
-    return LINE + (2 * -(-length // reach) + 2 + min(reach, length) + LANES // width) * depth * LANES
+    stretch_length = ENTRIES // width
+    stretches = -(-length // stretch_length)
+    ticks = min(stretch_length, length) + LANES // width
+    planes = 2 * stretches + 2 + ticks
+    return LINE + planes * depth * LANES
 
 
 def forward(
-    x: Any, carry: Any, states: Any, final: Any, growth: Any, rule: Any, work: Any, index: Any, job: Any
+    x: StridedReals3,
+    carry: ContiguousReals3,
+    states: Reals4,
+    final: ContiguousReals3,
+    growth: Doubles2,
+    rule: ContiguousDoubles2,
+    work: ContiguousReals1,
+    index: ContiguousIntegers1,
+    job: Job,
 ) -> None:
     first, stop, width, depth = job
-    length, reach = x.shape[1], ENTRIES // width
+    length = x.shape[1]
+    stretch_length = ENTRIES // width
     tile, buffer = _workspace(work, index, states, carry, width, depth)
     for start in range(first, stop, width):
         members = smaller(width, stop - start)
-        seat(tile, states, start, members)
+        assign_lanes(tile, states, start, members)
         read_carry(tile, carry, True)
-        for begin in range(0, length, reach):
-            steps = smaller(reach, length - begin)
+        for begin in range(0, length, stretch_length):
+            steps = smaller(stretch_length, length - begin)
             lay_steps(buffer, tile, growth, rule, members, begin, steps)
             lay_samples(buffer, tile, x, carry, members, begin, steps)
             _run(tile, buffer, states, begin, steps, None)
@@ -99,25 +125,27 @@ def forward(
 
 
 def adjoint(
-    grad_x: Any,
-    grad_carry: Any,
-    grad_states: Any,
-    grad_first: Any,
-    growth: Any,
-    rule: Any,
-    work: Any,
-    index: Any,
-    job: Any,
+    grad_x: StridedReals3,
+    grad_carry: ContiguousReals3,
+    grad_states: StridedReals4,
+    grad_first: ContiguousReals3,
+    growth: Doubles2,
+    rule: ContiguousDoubles2,
+    work: ContiguousReals1,
+    index: ContiguousIntegers1,
+    job: Job,
 ) -> None:
     first, stop, width, depth = job
-    length, reach = grad_x.shape[1], ENTRIES // width
+    length = grad_x.shape[1]
+    stretch_length = ENTRIES // width
     tile, buffer = _workspace(work, index, grad_states, grad_carry, width, depth)
     for start in range(first, stop, width):
         members = smaller(width, stop - start)
-        seat(tile, grad_states, start, members)
+        assign_lanes(tile, grad_states, start, members)
         _begin_adjoint(tile, grad_carry, grad_first, members)
-        for begin in range((length - 1) // reach * reach, -1, -reach):
-            steps = smaller(reach, length - begin)
+        last_begin = (length - 1) // stretch_length * stretch_length
+        for begin in range(last_begin, -1, -stretch_length):
+            steps = smaller(stretch_length, length - begin)
             lay_steps(buffer, tile, growth, rule, members, begin, steps)
             _run_back(tile, buffer, grad_states, begin, steps, None)
             collect_samples(buffer, tile, grad_x, grad_first, members, begin, steps)
@@ -125,48 +153,51 @@ def adjoint(
 
 
 def growth_adjoint(
-    grad_x: Any,
-    grad_carry: Any,
-    grad_states: Any,
-    grad_first: Any,
-    x: Any,
-    carry: Any,
-    grad_growth: Any,
-    replay: Any,
-    growth: Any,
-    rule: Any,
-    work: Any,
-    index: Any,
-    job: Any,
+    grad_x: StridedReals3,
+    grad_carry: ContiguousReals3,
+    grad_states: StridedReals4,
+    grad_first: ContiguousReals3,
+    x: StridedReals3,
+    carry: ContiguousReals3,
+    grad_growth: ContiguousReals3,
+    replay: ContiguousReals1,
+    growth: Doubles2,
+    rule: ContiguousDoubles2,
+    work: ContiguousReals1,
+    index: ContiguousIntegers1,
+    job: Job,
 ) -> None:
     """`adjoint`, with each stretch first run forwards again, from a state kept on an earlier pass."""
     first, stop, width, depth = job
-    length, reach = x.shape[1], ENTRIES // width
+    length = x.shape[1]
+    stretch_length = ENTRIES // width
     tile, buffer = _workspace(work, index, grad_states, carry, width, depth)
-    stretches, state = -(-length // reach), 2 * tile.size
-    kept = aligned(replay)
-    paused, changes = moved(kept, stretches * state), moved(kept, (stretches + 1) * state)
+    stretches = -(-length // stretch_length)
+    state_size = 2 * tile.size  # the planes `high` and `low`
+    kept = aligned(replay)  # the state before each stretch
+    paused = moved(kept, stretches * state_size)  # the adjoint's state, while a stretch runs forwards
+    changes = moved(kept, (stretches + 1) * state_size)
     for start in range(first, stop, width):
         members = smaller(width, stop - start)
-        seat(tile, grad_states, start, members)
+        assign_lanes(tile, grad_states, start, members)
         read_carry(tile, carry, True)
-        copy(kept, tile.high, state)
+        copy(kept, tile.high, state_size)
         for stretch in range(stretches - 1):
-            lay_steps(buffer, tile, growth, rule, members, stretch * reach, reach)
-            lay_samples(buffer, tile, x, carry, members, stretch * reach, reach)
-            _run(tile, buffer, None, 0, reach, None)
-            copy(moved(kept, (stretch + 1) * state), tile.high, state)
+            lay_steps(buffer, tile, growth, rule, members, stretch * stretch_length, stretch_length)
+            lay_samples(buffer, tile, x, carry, members, stretch * stretch_length, stretch_length)
+            _run(tile, buffer, None, 0, stretch_length, None)
+            copy(moved(kept, (stretch + 1) * state_size), tile.high, state_size)
 
         _begin_adjoint(tile, grad_carry, grad_first, members)
         for stretch in range(stretches - 1, -1, -1):
-            begin = stretch * reach
-            steps = smaller(reach, length - begin)
+            begin = stretch * stretch_length
+            steps = smaller(stretch_length, length - begin)
             lay_steps(buffer, tile, growth, rule, members, begin, steps)
             lay_samples(buffer, tile, x, carry, members, begin, steps)
-            copy(paused, tile.high, state)
-            copy(tile.high, moved(kept, stretch * state), state)
+            copy(paused, tile.high, state_size)
+            copy(tile.high, moved(kept, stretch * state_size), state_size)
             _run(tile, buffer, None, 0, steps, changes)
-            copy(tile.high, paused, state)
+            copy(tile.high, paused, state_size)
             clear(buffer.sigma, buffer.size - LANES)
             _run_back(tile, buffer, grad_states, begin, steps, changes)
             collect_samples(buffer, tile, grad_x, grad_first, members, begin, steps)
@@ -175,32 +206,42 @@ def growth_adjoint(
 
 
 @inlined
-def _workspace(work: Any, index: Any, states: Any, carry: Any, width: int, depth: int) -> tuple[Tile, Buffer]:
+def _workspace(
+    work: ContiguousReals1,
+    index: ContiguousIntegers1,
+    states: StridedReals4,
+    carry: ContiguousReals3,
+    width: int,
+    depth: int,
+) -> tuple[Tile, Buffer]:
     tile = new_tile(aligned(work), index, states, carry.shape[2] // 2, width, depth)
     return tile, new_buffer(moved(tile.square, SQUARE), width, states.shape[1])
 
 
 @inlined
-def _begin_adjoint(tile: Tile, grad_carry: Any, grad_first: Any, members: int) -> None:
+def _begin_adjoint(tile: Tile, grad_carry: ContiguousReals3, grad_first: ContiguousReals3, members: int) -> None:
     read_carry(tile, grad_carry, False)
     for m in range(members):
         grad_first[tile.rows[m], tile.channels[m], -1] = grad_carry[tile.rows[m], tile.channels[m], -1]
 
 
 @helper
-def _run(tile: Tile, buffer: Buffer, states: Any, begin: int, steps: int, changes: Any) -> None:
+def _run(tile: Tile, buffer: Buffer, states: Reals4 | None, begin: int, steps: int, changes: Pointer | None) -> None:
     """Take the tile along the buffer. `states` and `changes`, a plane for each tick, are written unless None."""
     for tick in range(steps + tile.segments - 1):
         at = tick * tile.width
-        marked = negative_lanes(load(buffer.opens, at))
+        marked = negative_lanes(load(buffer.marks, at))
         while marked:
-            lane, marked = trailing_zeros(marked), marked & (marked - 1)
-            if buffer.opens[at + lane] == RESET:
+            lane = trailing_zeros(marked)
+            marked &= marked - 1
+            if buffer.marks[at + lane] == RESET:
                 empty_lane(tile, lane)
             if tile.lags[lane] == 0:
                 tile.low[lane] += buffer.f[at + lane]
 
-        b, s, sigma = load(buffer.b, at), load(buffer.s, at), load(buffer.sigma, at)
+        b = load(buffer.b, at)
+        s = load(buffer.s, at)
+        sigma = load(buffer.sigma, at)
         for row in range(0, tile.size, LANES):
             _, change, sigma = _step(tile, row, b, s, sigma)
             if changes is not None:
@@ -215,27 +256,33 @@ def _run(tile: Tile, buffer: Buffer, states: Any, begin: int, steps: int, change
 
 
 @helper
-def _run_back(tile: Tile, buffer: Buffer, grad_states: Any, begin: int, steps: int, changes: Any) -> None:
+def _run_back(
+    tile: Tile, buffer: Buffer, grad_states: StridedReals4, begin: int, steps: int, changes: Pointer | None
+) -> None:
     """The mirror image of `_run`."""
     for tick in range(steps + tile.segments - 2, -1, -1):
         at = tick * tile.width
         if grad_states.shape[3]:
             add_states(tile, grad_states, begin, tick, steps)
-        marked = negative_lanes(load(buffer.opens, at))
+        marked = negative_lanes(load(buffer.marks, at))
         while marked:
-            lane, marked = trailing_zeros(marked), marked & (marked - 1)
+            lane = trailing_zeros(marked)
+            marked &= marked - 1
             if tile.lags[lane] == 0:
-                buffer.opened[at + lane] = tile.high[lane] + tile.low[lane]
-            if buffer.opens[at + lane] == RESET:
+                buffer.grad_first_sample[at + lane] = tile.high[lane] + tile.low[lane]
+            if buffer.marks[at + lane] == RESET:
                 empty_lane(tile, lane)
 
-        b, s, sigma = load(buffer.b, at), load(buffer.s, at), load(buffer.sigma, at)
+        b = load(buffer.b, at)
+        s = load(buffer.s, at)
+        sigma = load(buffer.sigma, at)
         along = across = zeros_like(sigma)
         for row in range(tile.size - LANES, -1, -LANES):
             c, change, sigma = _step(tile, row, b, s, sigma)
             if changes is not None:
                 earlier = load(changes, tick * tile.size + row)
-                along, across = along + c * earlier, across + change * earlier
+                along = along + c * earlier
+                across = across + change * earlier
         store(buffer.sigma, at, sigma)
         if changes is not None:
             store(buffer.along, at, load(buffer.along, at) + along)
@@ -246,9 +293,11 @@ def _run_back(tile: Tile, buffer: Buffer, grad_states: Any, begin: int, steps: i
 
 
 @inlined
-def _step(tile: Tile, row: int, b: Any, s: Any, sigma: Any) -> tuple[Any, Any, Any]:
+def _step(tile: Tile, row: int, b: Lanes, s: Lanes, sigma: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Step one coefficient in every lane. Returns what it was, its `change`, and the next sigma."""
-    i, root, low = load(tile.degrees, row), load(tile.roots, row), load(tile.low, row)
+    i = load(tile.degrees, row)
+    root = load(tile.roots, row)
+    low = load(tile.low, row)
     c = load(tile.high, row) + low
     change = (i * c + root * sigma) * (1.0 / (1.0 + b * i))
     store(tile.low, row, low - s * change)

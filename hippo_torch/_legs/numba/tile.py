@@ -6,11 +6,20 @@ the one below it. A *plane* is one number for each (coefficient of a segment, la
 the sum of two planes, `high` and `low`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import (
+    ContiguousIntegers1,
+    ContiguousReals3,
+    IntegerPointer,
+    Pointer,
+    Reals4,
+    StridedReals4,
+)
+from hippo_torch._numba.memory import clear
 from hippo_torch._numba.simd import (
     BLOCK,
     LANES,
@@ -27,8 +36,10 @@ from hippo_torch._numba.simd import (
     store,
 )
 
-PLANES, FIELDS = 5, 7  # a tile takes this many planes and a `SQUARE` of numbers, and this many integers per lane
+# A tile takes `PLANES` planes and a `SQUARE` of numbers, and `FIELDS` integers for each lane.
+PLANES = 5
 SQUARE = 3 * LANES
+FIELDS = 7
 
 
 class Tile(NamedTuple):
@@ -39,26 +50,29 @@ class Tile(NamedTuple):
     size: int  # of a plane
     time_stride: int  # of the states, in elements
     order_stride: int
-    high: Any
-    low: Any
-    zeros: Any
-    degrees: Any  # i, and zero past the order, where a lane only passes sigma on
-    roots: Any  # B_i, likewise
-    square: Any  # room to transpose a block
+    high: Pointer
+    low: Pointer
+    zeros: Pointer
+    degrees: Pointer  # i, and zero past the order, where a lane only passes sigma on
+    roots: Pointer  # B_i, likewise
+    square: Pointer  # room to transpose a block
     # The rest have an entry for each lane.
-    rows: Any
-    channels: Any
-    lags: Any  # its segment, which is how many steps it runs behind
-    counts: Any  # how many of its coefficients are real
-    due: Any  # the same, but zero while it is off the buffer
-    in_carry: Any  # where its coefficients are in a carry
-    in_states: Any  # and in the states, at tick 0
+    rows: IntegerPointer
+    channels: IntegerPointer
+    lags: IntegerPointer  # its segment, which is how many steps it runs behind
+    counts: IntegerPointer  # how many of its coefficients lie within the order
+    due: IntegerPointer  # the same, but zero at a tick before its first step or after its last
+    in_carry: IntegerPointer  # where its coefficients are in a carry
+    in_states: IntegerPointer  # and in the states, at tick 0
 
 
 @helper
-def new_tile(work: Any, index: Any, states: Any, order: int, width: int, depth: int) -> Tile:
+def new_tile(
+    work: Pointer, index: ContiguousIntegers1, states: StridedReals4, order: int, width: int, depth: int
+) -> Tile:
     """A tile in the zeroed memory `work` and the array `index`."""
-    size, segments = depth * LANES, LANES // width
+    size = depth * LANES
+    segments = LANES // width
     tile = Tile(
         width=width,
         depth=depth,
@@ -86,20 +100,28 @@ def new_tile(work: Any, index: Any, states: Any, order: int, width: int, depth: 
         for i in range(smaller(depth, order - below)):
             root = np.sqrt(2.0 * (below + i) + 1.0)
             for at in range(i * LANES + place * width, i * LANES + (place + 1) * width):
-                tile.degrees[at], tile.roots[at] = below + i + 1, root
+                tile.degrees[at] = below + i + 1
+                tile.roots[at] = root
     return tile
 
 
 @helper
-def seat(tile: Tile, states: Any, first: int, members: int) -> None:
+def assign_lanes(tile: Tile, states: StridedReals4, first: int, members: int) -> None:
     """Give the lanes to `members` sequences, from number `first` on."""
-    row_stride, channel_stride = states.strides[0] // states.itemsize, states.strides[2] // states.itemsize
+    row_stride = states.strides[0] // states.itemsize
+    channel_stride = states.strides[2] // states.itemsize
     for lane in range(LANES):
         place, member = divmod(lane, tile.width)
-        tile.lags[lane] = lag = tile.segments - 1 - place
+        lag = tile.segments - 1 - place
         below = lag * tile.depth
-        tile.rows[lane], tile.channels[lane] = row, channel = divmod(first + member, states.shape[2])
-        tile.counts[lane] = larger(0, smaller(tile.depth, tile.order - below)) if member < members else 0
+        row, channel = divmod(first + member, states.shape[2])
+        tile.lags[lane] = lag
+        tile.rows[lane] = row
+        tile.channels[lane] = channel
+        if member < members:
+            tile.counts[lane] = larger(0, smaller(tile.depth, tile.order - below))
+        else:
+            tile.counts[lane] = 0
         tile.in_carry[lane] = (first + member) * (2 * tile.order + 1) + below
         tile.in_states[lane] = (
             row * row_stride + channel * channel_stride + below * tile.order_stride - lag * tile.time_stride
@@ -107,7 +129,7 @@ def seat(tile: Tile, states: Any, first: int, members: int) -> None:
 
 
 @helper
-def read_carry(tile: Tile, carry: Any, with_low: bool) -> None:
+def read_carry(tile: Tile, carry: ContiguousReals3, with_low: bool) -> None:
     clear(tile.high, 2 * tile.size)
     _add(tile.high, pointer(carry, 0), tile.in_carry, tile.counts, tile.depth, 0, 1, tile.square)
     if with_low:
@@ -115,23 +137,25 @@ def read_carry(tile: Tile, carry: Any, with_low: bool) -> None:
 
 
 @helper
-def write_carry(tile: Tile, carry: Any, high: Any, low: Any) -> None:
+def write_carry(tile: Tile, carry: ContiguousReals3, high: Pointer, low: Pointer) -> None:
     _write((high, tile.zeros), pointer(carry, 0), tile.in_carry, tile.counts, tile.depth, 0, True)
     _write((low, tile.zeros), pointer(carry, tile.order), tile.in_carry, tile.counts, tile.depth, 0, True)
 
 
 @inlined
-def write_states(tile: Tile, states: Any, begin: int, tick: int, steps: int) -> None:
+def write_states(tile: Tile, states: Reals4, begin: int, tick: int, steps: int) -> None:
     _update_due(tile, tick, steps)
-    target, ragged = pointer(states, (begin + tick) * tile.time_stride), tile.order % BLOCK != 0
+    target = pointer(states, (begin + tick) * tile.time_stride)
+    ragged = tile.order % BLOCK != 0
     _write((tile.high, tile.low), target, tile.in_states, tile.due, tile.depth, 2 * tile.time_stride, ragged)
 
 
 @inlined
-def add_states(tile: Tile, states: Any, begin: int, tick: int, steps: int) -> None:
+def add_states(tile: Tile, states: StridedReals4, begin: int, tick: int, steps: int) -> None:
     """The way back from `write_states`."""
     _update_due(tile, tick, steps)
-    source, ahead = pointer(states, (begin + tick) * tile.time_stride), -2 * tile.time_stride
+    source = pointer(states, (begin + tick) * tile.time_stride)
+    ahead = -2 * tile.time_stride
     _add(tile.low, source, tile.in_states, tile.due, tile.depth, ahead, tile.order_stride, tile.square)
 
 
@@ -139,7 +163,8 @@ def add_states(tile: Tile, states: Any, begin: int, tick: int, steps: int) -> No
 def settle(tile: Tile) -> None:
     """Move into `high` all that it can hold of `low`."""
     for row in range(0, tile.size, LANES):
-        before, rest = load(tile.high, row), load(tile.low, row)
+        before = load(tile.high, row)
+        rest = load(tile.low, row)
         after = before + rest
         taken = after - before
         store(tile.high, row, after)
@@ -152,18 +177,6 @@ def empty_lane(tile: Tile, lane: int) -> None:
         tile.high[at] = tile.low[at] = 0
 
 
-@helper
-def clear(target: Any, count: int) -> None:
-    for at in range(count):
-        target[at] = 0
-
-
-@helper
-def copy(target: Any, source: Any, count: int) -> None:
-    for at in range(0, count, LANES):
-        store(target, at, load(source, at))
-
-
 @inlined
 def _update_due(tile: Tile, tick: int, steps: int) -> None:
     if tick < tile.segments or tick >= steps - 1:
@@ -172,7 +185,15 @@ def _update_due(tile: Tile, tick: int, steps: int) -> None:
 
 
 @helper
-def _write(planes: Any, target: Any, offsets: Any, counts: Any, depth: int, ahead: int, ragged: bool) -> None:
+def _write(
+    planes: tuple[Pointer, Pointer],
+    target: Pointer,
+    offsets: IntegerPointer,
+    counts: IntegerPointer,
+    depth: int,
+    ahead: int,
+    ragged: bool,
+) -> None:
     """Copy ``counts[lane]`` values of each lane, summed over two planes, to ``target[offsets[lane] :]``."""
     for group in range(0, LANES, BLOCK):
         for i in range(0, depth, BLOCK):
@@ -189,10 +210,19 @@ def _write(planes: Any, target: Any, offsets: Any, counts: Any, depth: int, ahea
 
 
 @helper
-def _add(plane: Any, source: Any, offsets: Any, counts: Any, depth: int, ahead: int, stride: int, square: Any) -> None:
+def _add(
+    plane: Pointer,
+    source: Pointer,
+    offsets: IntegerPointer,
+    counts: IntegerPointer,
+    depth: int,
+    ahead: int,
+    stride: int,
+    square: Pointer,
+) -> None:
     """The way back from `_write`: add to each lane from a source whose values are `stride` apart."""
     for group in range(0, LANES, BLOCK):
-        fewest = depth if stride == 1 else 0
+        fewest = depth if stride == 1 else 0  # how many values every lane of the group can load as whole blocks
         for lane in range(group, group + BLOCK):
             fewest = smaller(fewest, counts[lane])
         for i in range(0, depth, BLOCK):
@@ -211,13 +241,13 @@ def _add(plane: Any, source: Any, offsets: Any, counts: Any, depth: int, ahead: 
 
 
 @inlined
-def _fill_row(square: Any, row: int, source: Any, count: int, stride: int, ahead: int) -> None:
+def _fill_row(square: Pointer, row: int, source: Pointer, count: int, stride: int, ahead: int) -> None:
     if count >= BLOCK and stride == 1:
         store(square, row * BLOCK, load_block(source, 0))
         prefetch(source, ahead)
     elif count >= BLOCK and stride == 0:
         store(square, row * BLOCK, load_repeated(source, 0))
     else:
-        store(square, row * BLOCK, load_repeated(square, BLOCK * BLOCK))  # a zero
+        store(square, row * BLOCK, load_repeated(square, BLOCK * BLOCK))  # the number after the block stays zero
         for n in range(smaller(count, BLOCK)):
             square[row * BLOCK + n] = source[n * stride]

@@ -26,7 +26,9 @@ def forward(run: Callable[[Arrays], None], arrays: Arrays, filled: Tensor | None
     run(arrays)
     samples, first, states, final = arrays
     suspects = np.abs(final[..., 0]) < _SAFE[final.dtype]
-    scale = _scale(suspects, samples[..., None], first[:, None]) if suspects.any() else None
+    if not suspects.any():
+        return
+    scale = _scale(suspects, samples[..., None], first[:, None])
     if scale is not None:
         run([samples * scale[..., 0], first * scale[:, 0], states, final])
         final /= scale[:, 0]
@@ -35,13 +37,18 @@ def forward(run: Callable[[Arrays], None], arrays: Arrays, filled: Tensor | None
 
 
 def adjoint(run: Callable[[Arrays], None], arrays: Arrays, filled: Tensor) -> None:
-    """`run` on the gradients of the same. It fills those of the first carry and of the samples, which is `filled`."""
+    """`run` on the gradients of the samples, the final carry, the states and the first carry.
+
+    It fills the first and the last of these. `filled` is the tensor behind the first.
+    """
     run(arrays)
     samples, final, states, first = arrays
     suspects = np.abs(samples[:, 0]) < _SAFE[first.dtype]
-    if suspects.any():  # the first sample may be padding
+    if suspects.any():  # the first sample may only be padding, so look at the others too
         suspects = np.abs(samples).max(1) < _SAFE[first.dtype]
-    scale = _scale(suspects, states, final[:, None]) if suspects.any() else None
+    if not suspects.any():
+        return
+    scale = _scale(suspects, states, final[:, None])
     if scale is not None:
         run([samples, final * scale[:, 0], states * scale, first])
         filled.div_(torch.from_numpy(scale[..., 0]))

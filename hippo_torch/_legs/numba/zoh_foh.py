@@ -7,10 +7,10 @@ new piece. Sequences that share a clock run together, up to `most` at a time, an
 state is kept in float64.
 
 Each kernel runs the sequences ``first <= batch * channels + channel < stop``, with arrays as in
-`Backend`. `job` is ``first, stop, most`` and the degree of the hold; `work` comes zeroed.
+`interface.Backend`. `work` comes zeroed.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,19 @@ from hippo_torch._common.schemes import RESET
 from hippo_torch._legs.numba import rescaling
 from hippo_torch._legs.numba.rescaling import Rescaling, new_rescaling
 from hippo_torch._numba.jit import helper, inlined
+from hippo_torch._numba.kinds import (
+    Array,
+    ContiguousDoubles1,
+    ContiguousReals1,
+    ContiguousReals3,
+    Doubles1,
+    Doubles2,
+    Pointer,
+    Reals4,
+    StridedReals3,
+    StridedReals4,
+)
+from hippo_torch._numba.memory import clear, copy
 from hippo_torch._numba.simd import (
     BLOCK,
     LINE,
@@ -33,6 +46,9 @@ from hippo_torch._numba.simd import (
 
 MOST_MEMBERS = 32
 
+Job: TypeAlias = tuple[int, int, int, int]  # `first`, `stop`, `most`, and the degree of the hold
+_Shape: TypeAlias = tuple[int, int, int]  # the batch, the channels and the order
+
 
 def work_size(order: int, members: int) -> int:
     return rescaling.work_size(order, members) + (members + 1) * rescaling.padded(order)
@@ -42,11 +58,13 @@ def work_size(order: int, members: int) -> int:
 def shares(growth: float) -> tuple[float, float]:
     """How a step divides the new interval: ``r`` for the history, and ``e`` for itself."""
     r = 1.0 / (1.0 + growth)
-    return r, 1.0 if growth == np.inf else growth * r
+    e = 1.0 if growth == np.inf else growth * r
+    return r, e
 
 
 @inlined
-def write_carry(carry: Any, c: Any, sample: Any) -> None:
+def write_carry(carry: ContiguousReals1, c: Pointer, sample: float) -> None:
+    """One sequence's carry: `c` in the working dtype, what rounding left out of it, and the last sample."""
     order = len(carry) // 2
     for i in range(order):
         carry[i] = c[i]
@@ -55,12 +73,28 @@ def write_carry(carry: Any, c: Any, sample: Any) -> None:
     carry[2 * order] = sample
 
 
-def forward(x: Any, carry: Any, states: Any, final: Any, growth: Any, table: Any, work: Any, job: Any) -> None:
+def forward(
+    x: StridedReals3,
+    carry: ContiguousReals3,
+    states: Reals4,
+    final: ContiguousReals3,
+    growth: Doubles2,
+    table: ContiguousDoubles1,
+    work: ContiguousDoubles1,
+    job: Job,
+) -> None:
     _forward(x, carry, states, final, growth, table, work, job)
 
 
 def adjoint(
-    grad_x: Any, grad_carry: Any, grad_states: Any, grad_first: Any, growth: Any, table: Any, work: Any, job: Any
+    grad_x: StridedReals3,
+    grad_carry: ContiguousReals3,
+    grad_states: StridedReals4,
+    grad_first: ContiguousReals3,
+    growth: Doubles2,
+    table: ContiguousDoubles1,
+    work: ContiguousDoubles1,
+    job: Job,
 ) -> None:
     _adjoint(grad_x, grad_carry, grad_states, grad_first, growth, table, work, job)
 
@@ -70,17 +104,18 @@ def step(
     before_at: int,
     c_at: int,
     after_at: int,
-    growth: Any,
-    work: Any,
-    shape: Any,
-    table: Any,
-    like: Any,
-    job: Any,
+    growth: ContiguousDoubles1,
+    work: ContiguousDoubles1,
+    shape: _Shape,
+    table: ContiguousDoubles1,
+    like: ContiguousReals1,
+    job: Job,
 ) -> bool:
-    """As `single.forward`. `shape` is (batch, channels, order), and `like` an array of the samples' dtype."""
+    """As `single.forward`. `like` is any array of the samples' dtype."""
     x, before, c, after, clock = _arrays(x_at, before_at, c_at, after_at, growth, shape, like)
     _forward(x, before, c, after, clock, table, work, job)
-    finite, values = True, pointer(c, 0)
+    finite = True
+    values = pointer(c, 0)
     for at in range(c.size):
         finite &= np.isfinite(values[at])
     return finite
@@ -91,12 +126,12 @@ def step_back(
     before_at: int,
     c_at: int,
     after_at: int,
-    growth: Any,
-    work: Any,
-    shape: Any,
-    table: Any,
-    like: Any,
-    job: Any,
+    growth: ContiguousDoubles1,
+    work: ContiguousDoubles1,
+    shape: _Shape,
+    table: ContiguousDoubles1,
+    like: ContiguousReals1,
+    job: Job,
 ) -> None:
     """As `single.adjoint`."""
     x, before, c, after, clock = _arrays(x_at, before_at, c_at, after_at, growth, shape, like)
@@ -104,7 +139,16 @@ def step_back(
 
 
 @inlined
-def _arrays(x_at: int, before_at: int, c_at: int, after_at: int, growth: Any, shape: Any, like: Any) -> Any:
+def _arrays(
+    x_at: int,
+    before_at: int,
+    c_at: int,
+    after_at: int,
+    growth: ContiguousDoubles1,
+    shape: _Shape,
+    like: ContiguousReals1,
+) -> tuple[Array, ...]:
+    """A step's memory, as the arrays of a call with one sample."""
     batch, channels, order = shape
     return (
         array_at(pointer_at(x_at, like), (batch, 1, channels)),
@@ -116,11 +160,23 @@ def _arrays(x_at: int, before_at: int, c_at: int, after_at: int, growth: Any, sh
 
 
 @helper
-def _forward(x: Any, carry: Any, states: Any, final: Any, growth: Any, table: Any, work: Any, job: Any) -> None:
+def _forward(
+    x: StridedReals3,
+    carry: ContiguousReals3,
+    states: Reals4,
+    final: ContiguousReals3,
+    growth: Doubles2,
+    table: ContiguousDoubles1,
+    work: ContiguousDoubles1,
+    job: Job,
+) -> None:
     start, stop, most, hold = job
-    length, channels, order = x.shape[1], x.shape[2], carry.shape[2] // 2
+    length = x.shape[1]
+    channels = x.shape[2]
+    order = carry.shape[2] // 2
     space, state, ramp = _workspace(table, work, order, most)
-    size, ahead = space.size, states.strides[1] // states.itemsize
+    size = space.size
+    ahead = states.strides[1] // states.itemsize
     while start < stop:
         clock, members = _next_group(growth, channels, start, stop, most)
         for m in range(members):
@@ -135,7 +191,7 @@ def _forward(x: Any, carry: Any, states: Any, final: Any, growth: Any, table: An
                         store(space.y, at, load_block(state, at))
                     for at in range(m * size + order, (m + 1) * size):
                         space.y[at] = 0
-                    space.y[m * size] -= x[row, k - 1, channel] if k else carry[row, channel, -1]
+                    space.y[m * size] -= _sample_before(x, carry, row, k, channel)
                     row, channel = _following(row, channel, channels)
                 r, e = shares(clock[k])
                 rescaling.apply(space, r, e, members)
@@ -143,18 +199,21 @@ def _forward(x: Any, carry: Any, states: Any, final: Any, growth: Any, table: An
                     _fill_ramp(space, ramp, order, r, e)
             row, channel = divmod(start, channels)
             for m in range(members):
-                c, sample = moved(state, m * size), np.float64(x[row, k, channel])
+                c = moved(state, m * size)
+                sample = np.float64(x[row, k, channel])
                 if clock[k] > 0:
-                    rise = sample - (x[row, k - 1, channel] if k else carry[row, channel, -1]) if hold else 0.0
+                    rise = 0.0
+                    if hold:
+                        rise = sample - _sample_before(x, carry, row, k, channel)
                     for at in range(0, size, BLOCK):
                         change = load_block(space.change, m * size + at) + rise * load_block(ramp, at)
                         store(c, at, load_block(c, at) + change)
                 elif clock[k] < 0:
-                    _open(c, size, clock[k])
+                    if clock[k] == RESET:
+                        clear(c, size)
                     c[0] += sample
                 target = pointer(states[row, k, channel], 0)
-                for i in range(order):
-                    target[i] = c[i]
+                copy(target, c, order)
                 for i in range(0, order, LINE // states.itemsize):
                     prefetch(target, ahead + i)
                 row, channel = _following(row, channel, channels)
@@ -166,24 +225,36 @@ def _forward(x: Any, carry: Any, states: Any, final: Any, growth: Any, table: An
 
 @helper
 def _adjoint(
-    grad_x: Any, grad_carry: Any, grad_states: Any, grad_first: Any, growth: Any, table: Any, work: Any, job: Any
+    grad_x: StridedReals3,
+    grad_carry: ContiguousReals3,
+    grad_states: StridedReals4,
+    grad_first: ContiguousReals3,
+    growth: Doubles2,
+    table: ContiguousDoubles1,
+    work: ContiguousDoubles1,
+    job: Job,
 ) -> None:
     start, stop, most, hold = job
-    length, channels, order = grad_x.shape[1], grad_x.shape[2], grad_carry.shape[2] // 2
-    space, owed, ramp = _workspace(table, work, order, most)
-    size, ahead = space.size, -grad_states.strides[1] // grad_states.itemsize
+    length = grad_x.shape[1]
+    channels = grad_x.shape[2]
+    order = grad_carry.shape[2] // 2
+    # A step also adds to the gradient of the sample before it, which is pending until that sample's turn.
+    space, pending_gradients, ramp = _workspace(table, work, order, most)
+    size = space.size
+    ahead = -grad_states.strides[1] // grad_states.itemsize
     stride = grad_states.strides[3] // grad_states.itemsize
     while start < stop:
         clock, members = _next_group(growth, channels, start, stop, most)
         for m in range(members):
             given = grad_carry[divmod(start + m, channels)]
-            owed[m] = given[-1]
+            pending_gradients[m] = given[-1]
             for i in range(size):
                 space.y[m * size + i] = given[i] if i < order else 0.0
         for k in range(length - 1, -1, -1):
             row, channel = divmod(start, channels)
             for m in range(members):
-                y, source = moved(space.y, m * size), pointer(grad_states[row, k, channel], 0)
+                y = moved(space.y, m * size)
+                source = pointer(grad_states[row, k, channel], 0)
                 for i in range(order):
                     y[i] += source[i * stride]
                 for i in range(0, order, LINE // grad_states.itemsize):
@@ -196,34 +267,41 @@ def _adjoint(
                     _fill_ramp(space, ramp, order, r, e)
             row, channel = divmod(start, channels)
             for m in range(members):
-                y, to_sample, to_previous = moved(space.y, m * size), 0.0, 0.0
+                y = moved(space.y, m * size)
+                grad_sample = 0.0
+                grad_previous = 0.0
                 if clock[k] > 0:
-                    to_sample = _dot(y, ramp, size) if hold else 0.0
-                    to_previous = -space.change[m * size] - to_sample
+                    grad_sample = _dot(y, ramp, size) if hold else 0.0
+                    grad_previous = -space.change[m * size] - grad_sample
                     for at in range(0, size, BLOCK):
                         store(y, at, load_block(y, at) + load_block(space.change, m * size + at))
                 elif clock[k] < 0:
-                    to_sample = y[0]
-                    _open(y, size, clock[k])
-                grad_x[row, k, channel], owed[m] = owed[m] + to_sample, to_previous
+                    grad_sample = y[0]
+                    if clock[k] == RESET:
+                        clear(y, size)
+                grad_x[row, k, channel] = pending_gradients[m] + grad_sample
+                pending_gradients[m] = grad_previous
                 row, channel = _following(row, channel, channels)
         for m in range(members):
             first = grad_first[divmod(start + m, channels)]
             for i in range(order):
                 first[i] = first[order + i] = space.y[m * size + i]
-            first[-1] = owed[m]
+            first[-1] = pending_gradients[m]
         start += members
 
 
 @inlined
-def _workspace(table: Any, work: Any, order: int, most: int) -> tuple[Rescaling, Any, Any]:
+def _workspace(
+    table: ContiguousDoubles1, work: ContiguousDoubles1, order: int, most: int
+) -> tuple[Rescaling, Pointer, Pointer]:
+    """The rescaling, room for the states of `most` members, and room for ``w``."""
     space = new_rescaling(table, work, order, most)
     state = moved(space.change, most * space.size)
     return space, state, moved(state, most * space.size)
 
 
 @inlined
-def _next_group(growth: Any, channels: int, start: int, stop: int, most: int) -> tuple[Any, int]:
+def _next_group(growth: Doubles2, channels: int, start: int, stop: int, most: int) -> tuple[Doubles1, int]:
     """The clock of sequence `start`, and how many from it on run together."""
     if len(growth) == 1:
         return growth[0], min(most, stop - start)
@@ -232,18 +310,20 @@ def _next_group(growth: Any, channels: int, start: int, stop: int, most: int) ->
 
 @inlined
 def _following(row: int, channel: int, channels: int) -> tuple[int, int]:
-    return (row, channel + 1) if channel + 1 < channels else (row + 1, 0)
+    if channel + 1 < channels:
+        return row, channel + 1
+    return row + 1, 0
 
 
 @inlined
-def _open(c: Any, size: int, mark: float) -> None:
-    if mark == RESET:
-        for i in range(size):
-            c[i] = 0
+def _sample_before(x: StridedReals3, carry: ContiguousReals3, row: int, k: int, channel: int) -> float:
+    if k == 0:
+        return carry[row, channel, -1]
+    return x[row, k - 1, channel]
 
 
 @inlined
-def _dot(left: Any, right: Any, size: int) -> float:
+def _dot(left: Pointer, right: Pointer, size: int) -> float:
     total = load_block(left, 0) * load_block(right, 0)
     for at in range(BLOCK, size, BLOCK):
         total = total + load_block(left, at) * load_block(right, at)
@@ -251,13 +331,17 @@ def _dot(left: Any, right: Any, size: int) -> float:
 
 
 @inlined
-def _fill_ramp(space: Rescaling, ramp: Any, order: int, r: float, e: float) -> None:
+def _fill_ramp(space: Rescaling, ramp: Pointer, order: int, r: float, e: float) -> None:
     """``w``. From degree 2 on it is ``4 e r^2 B P''(2 r - 1) / ((n - 1) n (n + 1) (n + 2))``: nothing cancels."""
-    y, scale = r - e, e * r * r
+    y = r - e
+    scale = e * r * r
     ramp[0] = e / 2
     if order > 1:
         ramp[1] = e * (2 + y) / np.sqrt(12.0)
-    older, old = 0.0, scale * np.sqrt(1.25)
+    older = 0.0
+    old = scale * np.sqrt(1.25)
     for n in range(2, order):
         ramp[n] = old
-        older, old = old, space.ramp[2 * n] * y * old - space.ramp[2 * n + 1] * older
+        new = space.ramp[2 * n] * y * old - space.ramp[2 * n + 1] * older
+        older = old
+        old = new
