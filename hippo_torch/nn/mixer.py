@@ -179,7 +179,7 @@ class LegSMixer(Layer):
         call, _ = self._call(signals, controls, conv, self._empty_carry(signals), steps)
         return attention_weights.weights(call, self.horizons)
 
-    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSMixerState:
+    def state_from_dict(self, tensors: Mapping[str, Values]) -> LegSMixerState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         inner = self.expand * self.d_model
         c = coefficients_entry(tensors, self.order, (inner, self.keys))  # (batch, inner, keys, order)
