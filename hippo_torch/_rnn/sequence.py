@@ -27,7 +27,9 @@ def mirrored(timing: Timing) -> Timing:
         times = (-times if times.is_floating_point() else ~times.long()).flip(1)  # no integer overflows by ~
     if reset is not None:
         reset = torch.cat([torch.zeros_like(reset[:, :1]), reset[:, 1:].flip(1)], 1)
-    return Timing(times, real, None, reset, None, timing.spoiled, stamps.NUMBERS if timing.kind else "", timing.where)
+    return Timing(
+        times, real, None, reset, None, timing.invalid_rows, stamps.NUMBERS if timing.kind else "", timing.where
+    )
 
 
 def fused(

@@ -78,7 +78,7 @@ def advance(
 def placed(timing: Timing, length: int, device: torch.device, long: float = 0.0) -> Timing:
     """`timing` on `device` for one copy, with `lengths` joined to the mask, and with booleans for flags.
 
-    What comes on the host is checked there, and raises. What does not can only be marked as `spoiled`.
+    What comes on the host is checked there, and raises. What does not can only be marked as `invalid_rows`.
     """
     if timing is EVEN:
         return timing

@@ -29,7 +29,7 @@ class Timing(NamedTuple):
     lengths: Tensor | None = None  # (batch,)
     reset: Tensor | None = None
     rates: Tensor | None = None  # a factor on the duration of the step to each sample
-    spoiled: Tensor | None = None  # (batch, 1): the rows with a bad flag or length that no error could name
+    invalid_rows: Tensor | None = None  # (batch, 1): the rows with a bad flag or length that no error could name
     kind: str = ""  # of the times, if there are any
     where: str = ""  # formats a `row` and a `step` as the user would index the times
 
@@ -41,11 +41,11 @@ class Timing(NamedTuple):
         return self.times is not None or self.reset is not None or self.rates is not None
 
     def tensors(self) -> tuple[Tensor | None, ...]:
-        return self.times, self.mask, self.lengths, self.reset, self.rates, self.spoiled
+        return self.times, self.mask, self.lengths, self.reset, self.rates, self.invalid_rows
 
     def with_tensors(self, tensors: Sequence[Tensor | None]) -> "Timing":
-        times, mask, lengths, reset, rates, spoiled = tensors
-        return Timing(times, mask, lengths, reset, rates, spoiled, self.kind, self.where)
+        times, mask, lengths, reset, rates, invalid_rows = tensors
+        return Timing(times, mask, lengths, reset, rates, invalid_rows, self.kind, self.where)
 
 
 class Clock(NamedTuple):

@@ -28,9 +28,9 @@ def advance(clock: Clock, timing: Timing, length: int, first_step: bool = False)
     real, source = timing.mask, latest_place(timing.mask)
     opens, resets, count, counts = _streams(clock.counted(), timing, length, source)
     duration, history, span, elapsed = torch.ones_like(count), count - 2, None, None
-    spoiled, moves = timing.spoiled, ~opens if real is None else real & ~opens
+    invalid_rows, moves = timing.invalid_rows, ~opens if real is None else real & ~opens
     if timing.times is not None:
-        duration, history, span, spoiled = _stamps(clock, timing, opens, source)
+        duration, history, span, invalid_rows = _stamps(clock, timing, opens, source)
     if timing.rates is not None:
         duration = (duration * timing.rates.double()).where(moves, 0)
         before = count.new_zeros(1) if clock.elapsed is None else clock.elapsed.where(clock.counted() > 0, 0)
@@ -41,7 +41,7 @@ def advance(clock: Clock, timing: Timing, length: int, first_step: bool = False)
     growth = (duration / history.where(later, 1)).where(later, torch.where(duration > 0, math.inf, 0))
     growth = torch.where(resets, RESET, torch.where(opens, START, growth))
     growth = growth if real is None else growth.where(real, 0)
-    growth = growth if spoiled is None else growth.where(~spoiled, math.nan)
+    growth = growth if invalid_rows is None else growth.where(~invalid_rows, math.nan)
     first = duration.where(moves & ~later & (resets.cumsum(1) == 0), 0).sum(1) if first_step else None
     after = Clock(None, counts, span, elapsed, timing.kind)
     return Ticks(None, growth, None if source is None else source[:, 1:], first, after)
@@ -51,14 +51,14 @@ def steps(clock: Clock, timing: Timing, length: int) -> tuple[Tensor, Tensor | N
     """For a layer that makes its own growth: which samples open a stream, their gaps, and the clock after them.
 
     A gap is the time since the real sample before, and zero at padding and where a stream opens. Without times
-    there are none, unless a row can be spoiled: then they are 1, or NaN.
+    there are none, unless a row can be invalid_rows: then they are 1, or NaN.
     """
-    source, gaps, span, spoiled = latest_place(timing.mask), None, None, timing.spoiled
+    source, gaps, span, invalid_rows = latest_place(timing.mask), None, None, timing.invalid_rows
     opens, _, count, counts = _streams(clock.counted(), timing, length, source)
     if timing.times is not None:
-        gaps, _, span, spoiled = _stamps(clock, timing, opens, source)
-    if spoiled is not None:
-        gaps = (torch.ones_like(count) if gaps is None else gaps).where(~spoiled, math.nan)
+        gaps, _, span, invalid_rows = _stamps(clock, timing, opens, source)
+    if invalid_rows is not None:
+        gaps = (torch.ones_like(count) if gaps is None else gaps).where(~invalid_rows, math.nan)
     return opens, gaps, Clock(None, counts, span, None, timing.kind)
 
 
@@ -134,9 +134,11 @@ def _stamps(clock: Clock, timing: Timing, opens: Tensor, source: Tensor | None) 
     latest = latest if source is None else _at(latest, source)
     moves = ~opens if real is None else real & ~opens
     bad = (bad if real is None else bad & real) | (moves & (times < latest[:, :-1]))
-    spoiled = bad.any(1, keepdim=True) if timing.spoiled is None else bad.any(1, keepdim=True) | timing.spoiled
+    invalid_rows = (
+        bad.any(1, keepdim=True) if timing.invalid_rows is None else bad.any(1, keepdim=True) | timing.invalid_rows
+    )
     gaps, history = _between(latest[:, :-1], times).where(moves, 0), _between(origin[:, :-1], latest[:, :-1])
-    return gaps, history, torch.stack(torch.broadcast_tensors(origin[:, -1], latest[:, -1]), 1), spoiled
+    return gaps, history, torch.stack(torch.broadcast_tensors(origin[:, -1], latest[:, -1]), 1), invalid_rows
 
 
 def _between(earlier: Tensor, later: Tensor) -> Tensor:

@@ -30,16 +30,16 @@ def checked_on_host(timing: Timing, length: int) -> Timing:
             mask, lengths = within if mask is None else mask & within, None
         else:
             lengths = within.sum(1)  # the same, but a compiler cannot drop the check
-    return Timing(timing.times, mask, lengths, reset, timing.rates, timing.spoiled, timing.kind, timing.where)
+    return Timing(timing.times, mask, lengths, reset, timing.rates, timing.invalid_rows, timing.kind, timing.where)
 
 
 def joined(timing: Timing, length: int) -> Timing:
     """`timing`, all of it on one device, with `lengths` joined to the mask, and with booleans for flags.
 
-    A row that is `spoiled` has no padding and no reset, so that its NaN reaches every output.
+    A row that is `invalid_rows` has no padding and no reset, so that its NaN reaches every output.
     """
     tensors: Any = checked_on_host(timing, length).tensors()
-    times, mask, lengths, reset, rates, spoiled = tensors
+    times, mask, lengths, reset, rates, invalid_rows = tensors
     faults = [((flags != 0) & (flags != 1)).any(1) for flags in (mask, reset) if _needs_checking(flags)]
     mask, reset = (None if flags is None else flags.bool() for flags in (mask, reset))
     if lengths is not None:
@@ -47,17 +47,17 @@ def joined(timing: Timing, length: int) -> Timing:
         within = torch.arange(length, device=lengths.device) < lengths.unsqueeze(1)
         mask = within if mask is None else mask & within
     for fault in faults:
-        spoiled = fault.unsqueeze(1) if spoiled is None else spoiled | fault.unsqueeze(1)
+        invalid_rows = fault.unsqueeze(1) if invalid_rows is None else invalid_rows | fault.unsqueeze(1)
     if faults:
-        mask, reset = None if mask is None else mask | spoiled, None if reset is None else reset & ~spoiled
-    return Timing(times, mask, None, reset, rates, spoiled, timing.kind, timing.where)
+        mask, reset = None if mask is None else mask | invalid_rows, None if reset is None else reset & ~invalid_rows
+    return Timing(times, mask, None, reset, rates, invalid_rows, timing.kind, timing.where)
 
 
-def spoil(x: Tensor, timing: Timing, time_first: bool = False) -> Tensor:
-    """`x`, of three axes, with NaN in the rows that are `spoiled`."""
-    if timing.spoiled is None:
+def nan_in_invalid_rows(x: Tensor, timing: Timing, time_first: bool = False) -> Tensor:
+    """`x`, of three axes, with NaN in the rows that are `invalid_rows`."""
+    if timing.invalid_rows is None:
         return x
-    return x.masked_fill(timing.spoiled.view((1, -1, 1) if time_first else (-1, 1, 1)), torch.nan)
+    return x.masked_fill(timing.invalid_rows.view((1, -1, 1) if time_first else (-1, 1, 1)), torch.nan)
 
 
 def fill(samples: Tensor, carry: Tensor | None, source: Tensor | None) -> Tensor:

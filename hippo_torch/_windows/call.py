@@ -88,7 +88,7 @@ def run(
         pending = None
 
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
-    samples, flags = padding.spoil(samples, timing, layout.time_first), Flags(real, restart)
+    samples, flags = padding.nan_in_invalid_rows(samples, timing, layout.time_first), Flags(real, restart)
     if exporting.stock_only():
         if not isinstance(layout.length, int) or layout.length != 1 or torch.compiler.is_dynamo_compiling():
             exporting.refuse("a whole sequence of LegT, FouT or LagT, or a model that needs strict tracing,")

@@ -86,7 +86,7 @@ class LegSCell(_layer.Layer):
         given = flags if home(x.device, self.memory.backend) == x.device else given  # beside the clock, if it can be
         reset = None if given.reset is None else given.reset[:, 0]
         real, opens = flags.mask, _opening(x, memory, flags)
-        x = x if flags.spoiled is None else x.masked_fill(flags.spoiled, torch.nan)
+        x = x if flags.invalid_rows is None else x.masked_fill(flags.invalid_rows, torch.nan)
         x = x if real is None else torch.where(real, x, 0)
         hidden = hidden if opens is None else torch.where(opens, 0, hidden)
 

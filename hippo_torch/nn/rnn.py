@@ -141,7 +141,7 @@ class LegSRNN(Layer):
         self, layout: Layout, x: Tensor, hiddens: Tensor, memories: Sequence[Any], timing: Timing
     ) -> tuple[Tensor, LegSRNNState]:
         real = None if timing.mask is None else layout.swap(transfer.to_device(timing.mask, x.device)).unsqueeze(2)
-        x, axis = padding.spoil(x, timing, layout.time_first), 0 if layout.time_first else 1
+        x, axis = padding.nan_in_invalid_rows(x, timing, layout.time_first), 0 if layout.time_first else 1
         finals: list[LegSRNNState] = []
         for layer in range(self.num_layers):
             x = nn.functional.dropout(x, self.dropout, self.training) if layer else x
