@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,12 +20,12 @@ from hippo_torch._runtime.transfer import to_device
 _QUIET_EXPLICIT_ORDER = 8
 
 
-def settings(order: Any, method: Any, backend: Any = "auto") -> Settings:
-    """Those of a call that starts a stream, batch first."""
+def settings(order: object, method: object, backend: object = "auto") -> Settings:
+    """The checked settings of a call that starts a stream, batch first."""
     order = checks.order(order)
     if not isinstance(method, str) or method not in SCHEMES:
         raise ValueError(f"method must be one of {', '.join(SCHEMES)}, but got {method!r}")
-    if backend not in backends.NAMES:
+    if not isinstance(backend, str) or backend not in backends.NAMES:
         raise ValueError(f"backend must be one of {', '.join(backends.NAMES)}, but got {backend!r}")
     found = SCHEMES[method]
     if found.explicit and order > _QUIET_EXPLICIT_ORDER and not torch.compiler.is_compiling():
@@ -39,7 +38,8 @@ def settings(order: Any, method: Any, backend: Any = "auto") -> Settings:
 
 def headroom(given: Settings, dtype: torch.dtype, last_of: int | None) -> None:
     """Refuse what would overflow. `last_of` is the length, if only a whole even stream's last state is wanted."""
-    scheme, order = given.scheme(), given.order
+    scheme = given.scheme()
+    order = given.order
     if not scheme.explicit or _early_growth(order) <= math.log10(torch.finfo(dtype).max):
         return
     if last_of is None or not quadrature.settled(scheme, order, min(last_of, summed.longest(order))):
@@ -59,7 +59,8 @@ def slope(value: Values, scheme: Scheme, layout: Layout, device: torch.device, d
     if not scheme.slope_weight:
         able = " and ".join(name for name, other in SCHEMES.items() if other.slope_weight)
         raise ValueError(f"initial_slope applies to {able} only; {scheme.name} has no zeroed term for it to replace")
-    slopes, shape = checks.as_tensor("initial_slope", value), layout.shape
+    slopes = checks.as_tensor("initial_slope", value)
+    shape = layout.shape
     if slopes.is_complex():
         raise TypeError(f"initial_slope must be real, but got {slopes.dtype}")
     aligned = zip(reversed(slopes.shape), reversed(shape), strict=False)

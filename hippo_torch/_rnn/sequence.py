@@ -3,7 +3,8 @@
 The `timing` has been `placed` beside the clock, so its mask says all that there is to say of padding.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,16 +20,27 @@ from hippo_torch._runtime import transfer
 from hippo_torch._time import stamps
 from hippo_torch._time.clock import Timing
 
+CellState = TypeVar("CellState")
+
 
 def mirrored(timing: Timing) -> Timing:
     """`timing` read from the end: time runs the other way, and a stream starts where it ended."""
-    times, reset, real = timing.times, timing.reset, None if timing.mask is None else timing.mask.flip(1)
+    times = timing.times
     if times is not None:
-        times = (-times if times.is_floating_point() else ~times.long()).flip(1)  # no integer overflows by ~
+        # For integers ~t is -1 - t, which cannot overflow.
+        times = -times if times.is_floating_point() else ~times.long()
+        times = times.flip(1)
+    reset = timing.reset
     if reset is not None:
+        # A reset cuts before its sample. Seen from the other side, that cut comes before the neighbour.
         reset = torch.cat([torch.zeros_like(reset[:, :1]), reset[:, 1:].flip(1)], 1)
     return Timing(
-        times, real, None, reset, None, timing.invalid_rows, stamps.NUMBERS if timing.kind else "", timing.where
+        times=times,
+        mask=None if timing.mask is None else timing.mask.flip(1),
+        reset=reset,
+        invalid_rows=timing.invalid_rows,
+        kind=stamps.NUMBERS if timing.kind else "",
+        where=timing.where,
     )
 
 
@@ -36,19 +48,22 @@ def fused(
     settings: Settings, weights: Weights, layout: Layout, x: Tensor, hidden: Tensor, before: Stream, timing: Timing
 ) -> tuple[Tensor, Tensor, Stream]:
     """The outputs, the last hidden state and the memory's stream. It works in float32 at least."""
-    wide, ticks = working_dtype(x.dtype), tick(settings, before, timing, layout.length, x.device)
+    wide = working_dtype(x.dtype)
+    ticks = tick(settings, before, timing, layout.length, x.device)
     carry = x.new_zeros(*layout.shape, 2 * settings.order + 1, dtype=wide) if before.carry is None else before.carry
     tensors: list[Any] = [x.to(wide), hidden.to(wide), carry, ticks.growth, timing.mask, *weights.to(wide)]
     settings = settings._replace(seen=ticks.seen, time_first=layout.time_first)
     if not (x.is_cpu or x.is_meta or torch.compiler.is_compiling()) and routing.route(settings, x, "steps").on_host:
-        tensors = transfer.to_host(*tensors)  # the operator would too, but it would send its record back
-    samples, hidden, carry, growth, real, *rest = tensors
-    results = operator.run(samples, Weights(*rest), hidden, carry, growth, real, settings)
+        tensors = transfer.to_host(*tensors)  # else the operator would also upload what it saves for backward
+    samples, hidden, carry, growth, real, *parameters = tensors
+    results = operator.run(samples, Weights(*parameters), hidden, carry, growth, real, settings)
     output, hidden, carry = (transfer.to_device(result, x.device) for result in results)
     return output.to(x.dtype), hidden.to(x.dtype), Stream(carry, ticks.after)
 
 
-def stepwise(cell: Any, layout: Layout, x: Tensor, state: Any, timing: Timing) -> tuple[list[Tensor], Any]:
+def stepwise(
+    cell: Callable[..., tuple[Tensor, CellState]], layout: Layout, x: Tensor, state: CellState, timing: Timing
+) -> tuple[list[Tensor], CellState]:
     """The output of each step, and the last state, by calling `cell`. This is the definition."""
     outputs = []
     flags = {name: given for name, given in (("reset", timing.reset), ("mask", timing.mask)) if given is not None}

@@ -4,7 +4,7 @@ The checks on flags and lengths read the data. They are operators, so that they 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -19,45 +19,61 @@ from hippo_torch._time import checks
 from hippo_torch._time.clock import Timing
 
 
+class VmapInfo(Protocol):
+    """What torch tells a vmap rule."""
+
+    batch_size: int
+
+
 def checked_on_host(timing: Timing, length: int) -> Timing:
     """`timing` with the flags that are on the host as booleans, and with lengths there joined to a mask there."""
     if exporting.stock_only():
         return timing
-    mask, lengths, reset = _booleans(timing.mask, "mask"), timing.lengths, _booleans(timing.reset, "reset")
+    mask = _booleans(timing.mask, "mask")
+    reset = _booleans(timing.reset, "reset")
+    lengths = timing.lengths
     if lengths is not None and lengths.is_cpu:
-        within = (_within if not is_traced() and is_plain_tensor(lengths) else _WITHIN)(lengths, length)
+        check = _within if not is_traced() and is_plain_tensor(lengths) else _WITHIN
+        within = check(lengths, length)
         if mask is None or mask.is_cpu:
-            mask, lengths = within if mask is None else mask & within, None
+            mask = within if mask is None else mask & within
+            lengths = None
         else:
-            lengths = within.sum(1)  # the same, but a compiler cannot drop the check
-    return Timing(timing.times, mask, lengths, reset, timing.rates, timing.invalid_rows, timing.kind, timing.where)
+            lengths = within.sum(1)  # equal to `lengths`, but a compiler cannot drop a check whose result is used
+    return timing.with_tensors((timing.times, mask, lengths, reset, timing.rates, timing.invalid_rows))
 
 
 def joined(timing: Timing, length: int) -> Timing:
     """`timing`, all of it on one device, with `lengths` joined to the mask, and with booleans for flags.
 
-    A row that is `invalid_rows` has no padding and no reset, so that its NaN reaches every output.
+    A row with a bad flag or length is invalid. It gets no padding and no reset, so that every output of it is NaN.
     """
-    tensors: Any = checked_on_host(timing, length).tensors()
-    times, mask, lengths, reset, rates, invalid_rows = tensors
-    faults = [((flags != 0) & (flags != 1)).any(1) for flags in (mask, reset) if _needs_checking(flags)]
-    mask, reset = (None if flags is None else flags.bool() for flags in (mask, reset))
+    times, mask, lengths, reset, rates, invalid_rows = checked_on_host(timing, length).tensors()
+    faults = []
+    if mask is not None and mask.dtype != torch.bool:
+        faults.append(_not_binary(mask))
+        mask = mask.bool()
+    if reset is not None and reset.dtype != torch.bool:
+        faults.append(_not_binary(reset))
+        reset = reset.bool()
     if lengths is not None:
         faults.append(lengths.clamp(0, length) != lengths)
         within = torch.arange(length, device=lengths.device) < lengths.unsqueeze(1)
         mask = within if mask is None else mask & within
     for fault in faults:
         invalid_rows = fault.unsqueeze(1) if invalid_rows is None else invalid_rows | fault.unsqueeze(1)
-    if faults:
-        mask, reset = None if mask is None else mask | invalid_rows, None if reset is None else reset & ~invalid_rows
-    return Timing(times, mask, None, reset, rates, invalid_rows, timing.kind, timing.where)
+    if faults and invalid_rows is not None:
+        mask = None if mask is None else mask | invalid_rows
+        reset = None if reset is None else reset & ~invalid_rows
+    return timing.with_tensors((times, mask, None, reset, rates, invalid_rows))
 
 
 def nan_in_invalid_rows(x: Tensor, timing: Timing, time_first: bool = False) -> Tensor:
-    """`x`, of three axes, with NaN in the rows that are `invalid_rows`."""
+    """`x`, of three axes, with NaN in the rows whose flags or lengths were bad."""
     if timing.invalid_rows is None:
         return x
-    return x.masked_fill(timing.invalid_rows.view((1, -1, 1) if time_first else (-1, 1, 1)), torch.nan)
+    shape = (1, -1, 1) if time_first else (-1, 1, 1)
+    return x.masked_fill(timing.invalid_rows.view(shape), torch.nan)
 
 
 def fill(samples: Tensor, carry: Tensor | None, source: Tensor | None) -> Tensor:
@@ -76,9 +92,8 @@ def fill_adjoint(grad_samples: Tensor, grad_carry: Tensor, source: Tensor | None
     if source is None:
         return grad_samples
     batch, length, channels = grad_samples.shape
-    total = grad_samples.new_zeros(batch, 1 + length, channels).scatter_add_(
-        1, _index(source, grad_samples), grad_samples
-    )
+    total = grad_samples.new_zeros(batch, 1 + length, channels)
+    total.scatter_add_(1, _index(source, grad_samples), grad_samples)
     Carry.of(grad_carry).last.add_(total[:, 0])
     return total[:, 1:]
 
@@ -87,12 +102,15 @@ def _index(source: Tensor, samples: Tensor) -> Tensor:
     return transfer.to_device(source, samples.device).unsqueeze(2).expand(samples.shape)
 
 
-def _needs_checking(flags: Tensor | None) -> bool:
-    return flags is not None and flags.dtype != torch.bool
+def _not_binary(flags: Tensor) -> Tensor:
+    """The rows that hold anything but 0 and 1."""
+    return ((flags != 0) & (flags != 1)).any(1)
 
 
-def _booleans(flags: Any, name: str) -> Tensor | None:
-    return _BOOLEANS(flags, name) if _needs_checking(flags) and flags.is_cpu else flags
+def _booleans(flags: Tensor | None, name: str) -> Tensor | None:
+    if flags is None or flags.dtype == torch.bool or not flags.is_cpu:
+        return flags
+    return _BOOLEANS(flags, name)
 
 
 def _within(lengths: Tensor, length: int) -> Tensor:
@@ -119,7 +137,7 @@ def _fake_booleans(values: Tensor, name: str) -> Tensor:
 
 
 def _by_rows(name: str) -> Rule:
-    def vmap(info: Any, mapped: Sequence[int], rows: Tensor, other: Any) -> tuple[Tensor, int]:
+    def vmap(info: VmapInfo, mapped: Sequence[int], rows: Tensor, other: int | str) -> tuple[Tensor, int]:
         rows = rows.movedim(mapped[0], 0)
         return getattr(torch.ops.hippo_torch, name)(rows.flatten(0, 1), other).unflatten(0, rows.shape[:2]), 0
 

@@ -16,7 +16,10 @@ from hippo_torch._common import checks
 from hippo_torch._time.clock import EVEN, Timing
 from hippo_torch._time.loops import NOT_A_TIME
 
-NUMBERS, DATES, DURATIONS = "numbers", "dates", "durations"
+# The kinds of times. Saved states hold these words.
+NUMBERS = "numbers"
+DATES = "dates"
+DURATIONS = "durations"
 
 _SECOND = 10**9
 _DAY = 86_400 * _SECOND
@@ -25,7 +28,7 @@ _NANOSECONDS = {"Y": _YEAR, "M": _YEAR // 12, "W": 7 * _DAY, "D": _DAY, "h": 360
 _DECADES = {"s": 9, "ms": 6, "us": 3, "ns": 0, "generic": 0, "ps": -3, "fs": -6, "as": -9}
 
 
-def read(name: str, value: Any) -> Timing:
+def read(name: str, value: object) -> Timing:
     """`times` as the user gave them, in their own shape."""
     if value is None:
         return EVEN
@@ -42,7 +45,7 @@ def read(name: str, value: Any) -> Timing:
     return Timing(values, kind=NUMBERS)
 
 
-def read_one(value: Any, batch: tuple[int, ...]) -> Timing | None:
+def read_one(value: object, batch: tuple[int, ...]) -> Timing | None:
     """The `time` of one sample, as `times` for a length of 1."""
     if value is None:
         return None
@@ -53,16 +56,16 @@ def read_one(value: Any, batch: tuple[int, ...]) -> Timing | None:
 
 
 def slope_unit(kind: str) -> float:
-    """The unit of time that `initial_slope` is given in, in units of the stamps: a second for dates and durations."""
+    """The time that `initial_slope` is a rise over, as a difference of stamps: a second for dates and durations."""
     return _SECOND if kind in (DATES, DURATIONS) else 1
 
 
-def _temporal(value: Any) -> NDArray[Any] | None:
+def _temporal(value: object) -> NDArray[Any] | None:
     """`value` as datetime64 or timedelta64, in UTC if it has a zone; None if it is neither."""
     if torch.compiler.is_dynamo_compiling() and _numeric(value):
         return None  # Dynamo cannot trace what follows, and would break its graph for nothing
-    if hasattr(getattr(value, "dtype", None), "tz"):  # pandas would make an object of each stamp
-        return value.to_numpy(dtype=value.dtype.base)
+    if hasattr(value, "to_numpy") and hasattr(value, "dtype") and hasattr(value.dtype, "tz"):
+        return value.to_numpy(dtype=value.dtype.base)  # without the dtype, pandas would make an object of each stamp
     try:
         array = np.asarray(value)
         if array.dtype == object:
@@ -72,13 +75,13 @@ def _temporal(value: Any) -> NDArray[Any] | None:
     return array if array.dtype.kind in "mM" else None
 
 
-def _numeric(value: Any) -> bool:
+def _numeric(value: object) -> bool:
     if isinstance(value, (list, tuple)):
         return all(_numeric(item) for item in value[:1])
     return isinstance(value, (int, float, range, np.ndarray))  # Dynamo holds no array of dates
 
 
-def _scalar(item: Any) -> Any:
+def _scalar(item: object) -> np.datetime64 | np.timedelta64:
     if hasattr(item, "to_numpy"):  # pandas, whose nanoseconds `datetime` would drop
         item = item.to_numpy()
     if isinstance(item, datetime.datetime) and item.utcoffset() is not None:

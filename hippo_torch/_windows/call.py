@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +22,7 @@ Results = tuple[Tensor, Tensor, Tensor | None]
 _WIDEST = 1e12  # of a window, and of its reciprocal: beyond, float32 tables would leave their range
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -33,14 +32,14 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def duration(name: str, value: Any) -> float:
+def duration(name: str, value: object) -> float:
     checked = number(name, value)
     if not 1 / _WIDEST <= checked <= _WIDEST:
         raise ValueError(f"{name} must be positive, from {1 / _WIDEST:.0e} to {_WIDEST:.0e}, but got {value}")
     return checked
 
 
-def check_order(measure: str, order: Any) -> int:
+def check_order(measure: str, order: object) -> int:
     checked = checks.order(order)
     if measure == "fourier" and checked % 2:
         raise ValueError(f"a Fourier memory's order must be even, since cosines and sines pair up, but got {checked}")
@@ -76,19 +75,22 @@ def run(
     and have had no real sample since. None stands for zeros in both.
     """
     timing = time.placed(timing, layout.length, x.device)
-    real, restart = timing.mask, timing.reset
+    real = timing.mask
+    restart = timing.reset
     resetting = (restart is not None or pending is not None) and layout.length > 0
     if resetting and real is not None:
         restart, pending = _deferred(real, restart, pending)
     elif resetting:
         if restart is not None and layout.length == 1:  # for a step, clearing the carry is less work
-            pending, restart = restart[:, 0] if pending is None else pending | restart[:, 0], None
+            pending = restart[:, 0] if pending is None else pending | restart[:, 0]
+            restart = None
         if carry is not None and pending is not None:
             carry = carry.masked_fill(pending[:, None, None], 0)
         pending = None
 
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)
-    samples, flags = padding.nan_in_invalid_rows(samples, timing, layout.time_first), Flags(real, restart)
+    samples = padding.nan_in_invalid_rows(samples, timing, layout.time_first)
+    flags = Flags(real, restart)
     if exporting.stock_only():
         if not isinstance(layout.length, int) or layout.length != 1 or torch.compiler.is_dynamo_compiling():
             exporting.refuse("a whole sequence of LegT, FouT or LagT, or a model that needs strict tracing,")
@@ -98,7 +100,8 @@ def run(
         if all_states:
             return states.view(*x.shape, system.order), carry, pending
     last = carry[..., : system.order].to(x.dtype, memory_format=torch.contiguous_format, copy=True)
-    return last.view(*(x.shape if all_states else layout.shape), system.order), carry, pending
+    shape = x.shape if all_states else layout.shape
+    return last.view(*shape, system.order), carry, pending
 
 
 def run_by_channel(
@@ -112,19 +115,28 @@ def run_by_channel(
 ) -> Results:
     """`run` for a mask on each channel. `pending` may then be (batch, *channels), and is so afterwards."""
     folded, samples, timing = channels.fold(layout, x, timing)
-    carry = None if carry is None else carry.flatten(0, 1).unsqueeze(1)
-    pending = None if pending is None else channels.each(pending, layout.shape).flatten()
+    if carry is not None:
+        carry = carry.flatten(0, 1).unsqueeze(1)
+    if pending is not None:
+        pending = channels.each(pending, layout.shape).flatten()
     c, carry, pending = run(system, samples, folded, all_states, carry, pending, timing)
-    c = channels.unfold(layout, c).view(*x.shape, system.order) if all_states else c.view(*layout.shape, system.order)
-    return c, carry, carry.new_zeros(layout.shape, dtype=torch.bool) if pending is None else pending.view(layout.shape)
+    if all_states:
+        c = channels.unfold(layout, c)
+    shape = x.shape if all_states else layout.shape
+    c = c.view(*shape, system.order)
+    if pending is None:
+        return c, carry, carry.new_zeros(layout.shape, dtype=torch.bool)
+    return c, carry, pending.view(layout.shape)
 
 
 def _deferred(real: Tensor, reset: Tensor | None, pending: Tensor | None) -> tuple[Tensor, Tensor]:
     """The real samples at which resets take effect, and the rows whose latest reset still awaits one."""
     asked = torch.zeros_like(real) if reset is None else reset
     if real.shape[1] == 1:  # which needs no scan, and so exports to ONNX
-        asked = asked if pending is None else asked | pending.unsqueeze(1)
+        if pending is not None:
+            asked = asked | pending.unsqueeze(1)
         return asked & real, (asked & ~real).squeeze(1)
+    # A reset takes effect wherever more have been asked for than at the real sample before.
     asked = asked.cumsum(1)
     if pending is not None:
         asked = asked + pending.unsqueeze(1)

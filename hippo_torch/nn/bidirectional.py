@@ -26,7 +26,7 @@ class BidirectionalMixer(Layer):
         d_model, order, settings: as for `LegSMixer`. Both directions get them.
     """
 
-    def __init__(self, d_model: int, order: int = 8, **settings: Any) -> None:
+    def __init__(self, d_model: int, order: int = 8, **settings: Any) -> None:  # noqa: ANN401  # `LegSMixer` checks them
         super().__init__()
         self.forwards = LegSMixer(d_model, order, **settings)
         settings["horizons"] = self.forwards.horizons  # the first mixer would have used up an iterator
@@ -47,7 +47,7 @@ class BidirectionalMixer(Layer):
     def forward(
         self,
         x: Tensor,
-        times: Any = None,
+        times: object = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         reset: Values | None = None,
@@ -84,7 +84,7 @@ def _real(layout: Layout, lengths: Values | None, mask: Values | None) -> Tensor
     return transfer.to_device(real, device) & transfer.to_device(within, device)
 
 
-def _flipped_times(times: Any, axis: int) -> Timing:
+def _flipped_times(times: object, axis: int) -> Timing:
     """Times of the same kind that rise from the last position to the first, with exactly the same gaps."""
     given = stamps.read("times", times)
     values = given.times

@@ -1,7 +1,6 @@
 """A gated LegS block for residual stacks."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -92,7 +91,7 @@ class LegSBlock(_layer.Layer):
         self,
         x: Tensor,
         state: LegSState | None = None,
-        times: Any = None,
+        times: object = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         return_state: bool = False,
@@ -106,31 +105,38 @@ class LegSBlock(_layer.Layer):
             flags = timing = clock.placed(timing, layout.length, x.device, self._long_growth(state))
         else:  # the clock will take its arguments from wherever they are
             flags = clock.placed(Timing(None, timing.mask, timing.lengths), layout.length, x.device)
-        real = None if flags.mask is None else layout.swap(flags.mask).unsqueeze(2)
-        x = x if real is None else torch.where(real, x, 0)
-        after: Any
+        real = None
+        if flags.mask is not None:
+            real = layout.swap(flags.mask).unsqueeze(2)
+            x = torch.where(real, x, 0)
+
         if fusing.fusable(x, self.write, self.memory, self.read) and getattr(state, "_slope", None) is None:
             read, after = self._read_in_chunks(x, state, timing, return_state)
         else:
-            rates = self.durations(x) if self.selective else None
+            times = self._with_durations("times", times, x)
             options = {"return_state": return_state, **if_given(reset=reset)}
-            result = self.memory(self.write(x), state, _paced("times", times, rates), lengths, mask, **options)
+            result = self.memory(self.write(x), state, times, lengths, mask, **options)
             c, after = result if return_state else (result, None)
             read = self.read(normalized(c))
+
         y = self._gated(x, read)
-        y = y if real is None else torch.where(real, y, 0)
-        return (y, after) if return_state else y
+        if real is not None:
+            y = torch.where(real, y, 0)
+        if not return_state:
+            return y
+        assert after is not None
+        return y, after
 
     def step(
-        self, x: Tensor, state: LegSState | None = None, time: Any = None, reset: Values | None = None
+        self, x: Tensor, state: LegSState | None = None, time: object = None, reset: Values | None = None
     ) -> tuple[Tensor, LegSState]:
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
-        time = _paced("time", time, self.durations(x) if self.selective else None)
+        time = self._with_durations("time", time, x)
         c, state = take_step(self.memory, self.write(x), state, time, reset)
         return self._gated(x, self.read(normalized(c))), state
 
-    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSState:
+    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         return from_dict(tensors, self.memory, (None,), self.selective)
 
@@ -144,8 +150,15 @@ class LegSBlock(_layer.Layer):
             raise ValueError("only a block with selective=True has durations")
         return pacing.durations(self.pace(x).squeeze(-1))
 
-    def _long_growth(self, state: Any) -> float:
-        """On the way to a device, a long step can be told only in times that start a stream."""
+    def _with_durations(self, name: str, times: object, x: Tensor) -> object:
+        """The argument `times` for the memory. In a selective block, that is a `Timing` with the durations of `x`."""
+        if not self.selective:
+            return times
+        rates = self.durations(x)
+        return stamps.read(name, times)._replace(rates=rates)
+
+    def _long_growth(self, state: LegSState | None) -> float:
+        """The least growth that deserves a warning, or 0 where the host cannot tell the growth from the times alone."""
         if state is not None or self.selective:
             return 0.0
         return clock.long_growth(SCHEMES[self.memory.method], self.memory.order)
@@ -153,16 +166,24 @@ class LegSBlock(_layer.Layer):
     def _gated(self, x: Tensor, read: Tensor) -> Tensor:
         return self.output(nn.functional.silu(self.gate(x)) * read)
 
-    def _read_in_chunks(self, x: Tensor, state: LegSState | None, timing: Timing, keep: bool) -> tuple[Tensor, Any]:
+    def _read_in_chunks(
+        self, x: Tensor, state: LegSState | None, timing: Timing, keep: bool
+    ) -> tuple[Tensor, LegSState | None]:
         """What `read` gives, and the next state, without ever holding all the coefficients."""
-        # Where nothing else moves the clock, and no subclass has other durations, it takes the pace itself.
+        # If only this class's own durations move the clock, `pacing` takes the pace and makes them as it goes.
         by_pace = timing is EVEN and self.selective and fusing.inherits(self, LegSBlock, "durations")
-        rates = self.pace(x).squeeze(-1) if by_pace else self.durations(x) if self.selective else None
+        rates = None
+        if by_pace:
+            rates = self.pace(x).squeeze(-1)
+        elif self.selective:
+            rates = self.durations(x)
         if autocasting(x.device) and x.dtype != torch.float64:
             x = x.to(torch.get_autocast_dtype(x.device.type))
-        settings, weights = fusing.settings(self.memory, x.dtype), fusing.weights(self.write, self.read).to(x.dtype)
+        settings = fusing.settings(self.memory, x.dtype)
+        weights = fusing.weights(self.write, self.read).to(x.dtype)
         layout = checks.layout(x, self.memory.batch_first).with_channels(weights.write.shape[0])
-        timing = timing if rates is None else timing._replace(rates=layout.swap(rates))
+        if rates is not None:
+            timing = timing._replace(rates=layout.swap(rates))
         before = resume(state, settings, layout, x, timing)
         if by_pace and timing.rates is not None:
             ticks = pacing.advance(settings, before, timing.rates, layout.swap(x))
@@ -179,8 +200,5 @@ class LegSBlock(_layer.Layer):
             settings.method,
             settings.backend,
         )
-        return layout.swap(read), suspend(Stream(carry, ticks.after), settings, layout) if keep else None
-
-
-def _paced(name: str, times: Any, rates: Tensor | None) -> Any:
-    return times if rates is None else stamps.read(name, times)._replace(rates=rates)
+        after = suspend(Stream(carry, ticks.after), settings, layout) if keep else None
+        return layout.swap(read), after

@@ -1,7 +1,6 @@
 """The LegS memory as a layer."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +46,7 @@ class LegS(Layer):
         self,
         x: Tensor,
         state: LegSState | None = None,
-        times: Any = None,
+        times: object = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         initial_slope: Values | None = None,
@@ -75,7 +74,7 @@ class LegS(Layer):
         self,
         x: Tensor,
         state: LegSState | None = None,
-        time: Any = None,
+        time: object = None,
         reset: Values | None = None,
         mask: Values | None = None,
     ) -> tuple[Tensor, LegSState]:
@@ -85,15 +84,16 @@ class LegS(Layer):
         every row, and `reset` (batch,) in those where it is true. Where `mask`, (batch,) or of the
         shape of `x`, is false, the sample is as if absent.
         """
-        order, method, backend = self.order, self.method, self.backend
+        method = self.method
         if type(state) is LegSState and state._method == method and state._slope is None and mask is None:
-            quick = stepping.quick_step(x, order, method, backend, state._carry, state._clock, time, reset)
+            quick = stepping.quick_step(x, self.order, method, self.backend, state._carry, state._clock, time, reset)
             if quick is not None:
                 state._warn_if_cut()
                 c, carry, clock = quick
                 return c, LegSState(method, carry, clock)
         x = checks.real_tensor("x", x)
-        batch, axis = tuple(x.shape[:1]), min(1, x.ndim)
+        batch = tuple(x.shape[:1])
+        axis = min(1, x.ndim)
         c, state = legs(
             x.unsqueeze(axis),
             self.order,
@@ -107,7 +107,7 @@ class LegS(Layer):
         )
         return c.squeeze(axis), state
 
-    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSState:
+    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream.
 
         "coefficients" and a "count" of the samples behind them are enough to start from, and may be learned.
@@ -134,23 +134,28 @@ class LegS(Layer):
         )
 
 
-def take_step(memory: LegS, x: Tensor, state: Any, time: Any, reset: Values | None) -> tuple[Tensor, LegSState]:
+def take_step(
+    memory: LegS, x: Tensor, state: LegSState | None, time: object, reset: Values | None
+) -> tuple[Tensor, LegSState]:
     """One step of a layer's `memory`: by its `step`, unless that would pass over its hooks or its own `forward`."""
     own_forward = type(memory).forward is not LegS.forward or "forward" in memory.__dict__
     own_step = getattr(type(memory), "step", None) is not LegS.step or "step" in memory.__dict__
     if own_step or not (own_forward or hooked(memory)):
         return memory.step(x, state, time, **if_given(reset=reset))
-    rows, axis = tuple(x.shape[:1]), int(memory.batch_first)
+    rows = tuple(x.shape[:1])
+    axis = int(memory.batch_first)
     timing = stamps.read_one(time, rows) or EVEN
     flags = checks.one_flag("reset", reset, rows)
     if not memory.batch_first:
         timing = timing.with_tensors([None if given is None else given.t() for given in timing.tensors()])
         flags = None if flags is None else flags.t()
     times = None if time is None else timing
-    c, state = memory(x.unsqueeze(axis), state, times, return_state=True, **if_given(reset=flags))
-    return c.squeeze(axis) if memory.return_sequences else c, state
+    c, after = memory(x.unsqueeze(axis), state, times, return_state=True, **if_given(reset=flags))
+    if memory.return_sequences:
+        c = c.squeeze(axis)
+    return c, after
 
 
-def if_given(**options: Any) -> dict[str, Any]:
+def if_given(**options: Values | None) -> dict[str, Values]:
     """The `options` that are not None, for a submodule whose class may be a user's, and not know them."""
     return {name: value for name, value in options.items() if value is not None}

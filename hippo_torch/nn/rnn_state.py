@@ -1,6 +1,6 @@
 """The state of the recurrent layers."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from hippo_torch._common.checks import Rows
 from hippo_torch._common.state import entry, names
 from hippo_torch._runtime.torch_private import name_tuple
 from hippo_torch._runtime.transfer import to_device
+from hippo_torch.nn.memory import LegS
 from hippo_torch.state import LegSState
 from hippo_torch.state import from_dict as memory_from_dict
 
@@ -31,11 +32,11 @@ class LegSRNNState(NamedTuple):
         """The same state, cut off from the graph: for truncated backpropagation."""
         return LegSRNNState(self.hidden.detach(), tuple(memory.detach() for memory in self.memory))
 
-    def to(self, *args: Any, **kwargs: Any) -> "LegSRNNState":
+    def to(self, *args: object, **kwargs: object) -> "LegSRNNState":
         """The state on another device or in another precision, as `Tensor.to`."""
-        return LegSRNNState(
-            self.hidden.to(*args, **kwargs), tuple(memory.to(*args, **kwargs) for memory in self.memory)
-        )
+        convert: Callable[..., Tensor] = self.hidden.to
+        hidden = convert(*args, **kwargs)
+        return LegSRNNState(hidden, tuple(memory.to(*args, **kwargs) for memory in self.memory))
 
     def select(self, rows: Rows) -> "LegSRNNState":
         """Rows of the batch, as `LegSState.select`."""
@@ -84,7 +85,7 @@ torch.serialization.add_safe_globals([LegSRNNState, (LegSRNNState, "hippo_torch.
 name_tuple(LegSRNNState, "hippo_torch.LegSRNNState")
 
 
-def from_dict(tensors: Any, shape: tuple[int, ...], memories: Sequence[Any]) -> LegSRNNState:
+def from_dict(tensors: Mapping[str, object], shape: tuple[int, ...], memories: Sequence[LegS]) -> LegSRNNState:
     """The way back from `to_dict`, for a hidden state of `shape` in each row, and these `LegS` layers."""
     batched = entry(tensors, "hidden", None).ndim != len(shape)
     hidden = entry(tensors, "hidden", (None, *shape) if batched else shape)
@@ -98,22 +99,30 @@ def from_dict(tensors: Any, shape: tuple[int, ...], memories: Sequence[Any]) -> 
             states.append(memory_from_dict(own, memory))
         except (KeyError, TypeError, ValueError) as error:
             raise type(error)(f"among the entries that begin with {prefix!r}, {error.args[0]}") from None
-    hidden = hidden.movedim(0, -2) if batched else hidden
+    if batched:
+        hidden = hidden.movedim(0, -2)
     return LegSRNNState(hidden.clone(memory_format=torch.contiguous_format), tuple(states))
 
 
-def pack(hidden: Tensor, *memories: Any) -> LegSRNNState | Tensor:
-    """The way back from `unpack`."""
-    return hidden if memories[0] is None else LegSRNNState(hidden, memories)
+def pack(hidden: Tensor, memory: LegSState | None) -> LegSRNNState | Tensor:
+    """The way back from `unpack`, for one cell."""
+    return hidden if memory is None else LegSRNNState(hidden, (memory,))
 
 
-def unpack(state: Any, like: Tensor, shape: tuple[int, ...], cells: int) -> tuple[Tensor, Sequence[Any]]:
+def unpack(
+    state: object, like: Tensor, shape: tuple[int, ...], cells: int
+) -> tuple[Tensor, Sequence[LegSState | None]]:
     """The hidden state, which must have `shape`, and the memory of each of `cells`: None for a new stream."""
     if state is None:
         return like.new_zeros(shape), [None] * cells
     if not isinstance(state, (Tensor, LegSRNNState)):
         raise TypeError(f"state must be a LegSRNNState, a hidden state or None, but got {type(state).__name__}")
-    hidden, memories = (state, [None] * cells) if isinstance(state, Tensor) else state
+    memories: Sequence[LegSState | None]
+    if isinstance(state, Tensor):
+        hidden = state
+        memories = [None] * cells
+    else:
+        hidden, memories = state
     if hidden.shape != shape or len(memories) != cells:
         raise ValueError(f"the hidden state must have shape {shape}, but has {tuple(hidden.shape)}")
     return hidden.to(like.dtype), memories

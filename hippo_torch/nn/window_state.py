@@ -27,7 +27,7 @@ class WindowState(State):
         super().__init__(carry)  # (batch, *channels, 2 order): the coefficients, and what rounding left out of them
         self._pending = pending  # (batch,) or (batch, *channels): where a reset awaits a real sample
 
-    def to(self, *args: Any, **kwargs: Any) -> "WindowState":
+    def to(self, *args: object, **kwargs: object) -> "WindowState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
         carry = converted(self._carry, "WindowState", *args, **kwargs)
         return WindowState(self._memory, carry, self._pending.to(carry.device))
@@ -55,10 +55,11 @@ class WindowState(State):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._check_format(saved, FORMAT_VERSION)
         super().__init__(saved["carry"])
-        self._memory, self._pending = saved["memory"], saved["pending"]
+        self._memory = saved["memory"]
+        self._pending = saved["pending"]
 
 
-def _leaves(state: WindowState) -> tuple[dict[str, Any], str]:
+def _leaves(state: WindowState) -> tuple[dict[str, Tensor], str]:
     return {"_carry": state._carry, "_pending": state._pending}, state._memory
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,7 +88,9 @@ class _Invariant(Layer):
         layout = checks.layout(x, self.batch_first)
         timing = read_timing(layout, None, lengths, mask, reset, by_channel=True)
         c, carry, pending = self._run(x, layout, state, timing, self.return_sequences)
-        return (c, self._closed(carry, pending, layout)) if return_state else c
+        if not return_state:
+            return c
+        return c, self._suspended(carry, pending, layout)
 
     def step(
         self,
@@ -109,21 +110,29 @@ class _Invariant(Layer):
             quick = stepping.quick_step(self._system, x, state._carry, state._pending, reset)
             if quick is not None:
                 state._warn_if_cut()
-                return quick[0], WindowState(self._identity, quick[1], state._pending)
+                c, carry = quick
+                return c, WindowState(self._identity, carry, state._pending)
         x = checks.real_tensor("x", x)
         samples = x.unsqueeze(min(x.ndim, 1))
         layout = checks.layout(samples, True)
-        mask, reset = checks.one_flag("mask", mask, tuple(x.shape)), checks.one_flag("reset", reset, tuple(x.shape[:1]))
+        mask = checks.one_flag("mask", mask, tuple(x.shape))
+        reset = checks.one_flag("reset", reset, tuple(x.shape[:1]))
         timing = read_timing(layout, None, None, mask, reset, by_channel=True)
         c, carry, pending = self._run(samples, layout, state, timing, False)
-        return c, self._closed(carry, pending, layout)
+        return c, self._suspended(carry, pending, layout)
 
-    def state_from_dict(self, tensors: Mapping[str, Any]) -> WindowState:
+    def state_from_dict(self, tensors: Mapping[str, object]) -> WindowState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         high = coefficients_entry(tensors, self.order)
         low = entry(tensors, "remainder", high.shape).to(high)
         by_channel = high.ndim > 2 and entry(tensors, "pending", None, (torch.bool,)).ndim > 1
-        pending = entry(tensors, "pending", high.shape[:-1][: None if by_channel else 1] or (1,), (torch.bool,))
+        if by_channel:
+            streams = tuple(high.shape[:-1])
+        elif high.ndim > 1:
+            streams = (high.shape[0],)
+        else:
+            streams = (1,)  # a single signal
+        pending = entry(tensors, "pending", streams, (torch.bool,))
         return WindowState(self._identity, torch.cat([high, low], -1), pending.to(high.device, copy=True))
 
     def extra_repr(self) -> str:
@@ -132,17 +141,17 @@ class _Invariant(Layer):
             f"batch_first={self.batch_first}, return_sequences={self.return_sequences}"
         )
 
-    def _refuse_times(self, name: str, value: Any) -> None:
+    def _refuse_times(self, name: str, value: object) -> None:
         if value is not None:
             raise ValueError(f"{self._NAME} takes no {name}: its samples must be evenly spaced; resample, or use LegS")
 
-    def _run(self, x: Tensor, layout: Layout, state: Any, timing: Timing, all_states: bool) -> windows.Results:
-        carry, pending = self._opened(state, x, layout)
+    def _run(self, x: Tensor, layout: Layout, state: object, timing: Timing, all_states: bool) -> windows.Results:
+        carry, pending = self._resumed(state, x, layout)
         apart = channels.masked_apart(timing) or (pending is not None and pending.ndim > 1)
         run = windows.run_by_channel if apart else windows.run
         return run(self._system, x, layout, all_states, carry, pending, timing)
 
-    def _opened(self, state: Any, x: Tensor, layout: Layout) -> tuple[Tensor | None, Tensor | None]:
+    def _resumed(self, state: object, x: Tensor, layout: Layout) -> tuple[Tensor | None, Tensor | None]:
         """The carry and the pending resets of a `state` that fits this call."""
         if state is None:
             return None, None
@@ -155,7 +164,7 @@ class _Invariant(Layer):
         state._warn_if_cut()
         return checks.carry(state._carry, layout, x), state._pending
 
-    def _closed(self, carry: Tensor, pending: Tensor | None, layout: Layout) -> WindowState:
+    def _suspended(self, carry: Tensor, pending: Tensor | None, layout: Layout) -> WindowState:
         if pending is None:
             pending = carry.new_zeros(layout.batch, dtype=torch.bool)
         return WindowState(self._identity, carry.view(*layout.shape, 2 * self.order), pending)
@@ -187,7 +196,8 @@ class LegT(_Windowed):
     `method` is "bilinear", "zoh", "backward_euler" or, where it is stable, "forward_euler".
     """
 
-    _NAME, _MEASURE = "LegT", "legt"
+    _NAME = "LegT"
+    _MEASURE = "legt"
 
     def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
         """The window that `c` (..., order) stands for, as (..., number of points), oldest first.
@@ -205,7 +215,8 @@ class FouT(_Windowed):
     `order` is even and coefficient 1 is always zero.
     """
 
-    _NAME, _MEASURE = "FouT", "fourier"
+    _NAME = "FouT"
+    _MEASURE = "fourier"
 
     def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
         """As `LegT.reconstruct`. The series is periodic, so at either end it gives the mean of the two."""
@@ -215,7 +226,9 @@ class FouT(_Windowed):
 class LagT(_Invariant):
     """Keeps the whole past, fading, as `order` Laguerre functions of the age in `timescale` samples. See `LegT`."""
 
-    _NAME, _MEASURE, _UNIT = "LagT", "lagt", "timescale"
+    _NAME = "LagT"
+    _MEASURE = "lagt"
+    _UNIT = "timescale"
 
     def __init__(
         self,
@@ -233,5 +246,5 @@ class LagT(_Invariant):
         return self._samples
 
     def reconstruct(self, c: Tensor, points: int | Values) -> Tensor:
-        """As `LegT.reconstruct`, with 0 one timescale ago. Negative positions reach further back."""
+        """As `LegT.reconstruct`, with 0 one timescale ago. Negative positions lie further back."""
         return reconstruction.signal(reconstruction.coefficients(c, self.order), points, bases.laguerre, -math.inf)
