@@ -26,11 +26,12 @@ class BidirectionalMixer(Layer):
         d_model, order, settings: as for `LegSMixer`. Both directions get them.
     """
 
-    def __init__(self, d_model: int, order: int = 8, **settings: Any) -> None:  # noqa: ANN401  # `LegSMixer` checks them
+    def __init__(self, d_model: int, order: int = 8, **settings: object) -> None:
         super().__init__()
-        self.forwards = LegSMixer(d_model, order, **settings)
-        settings["horizons"] = self.forwards.horizons  # the first mixer would have used up an iterator
-        self.backwards = LegSMixer(d_model, order, **settings)
+        shared: dict[str, Any] = settings  # `LegSMixer` checks them
+        self.forwards = LegSMixer(d_model, order, **shared)
+        shared["horizons"] = self.forwards.horizons  # the first mixer would have used up an iterator
+        self.backwards = LegSMixer(d_model, order, **shared)
 
     @property
     def d_model(self) -> int:
