@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from hippo_torch import LegS, LegSState, legs, table_memory
-from hippo_torch._time.clock import Clock
+from hippo_torch._time.clock import EvenClock, as_tensors
 from hippo_torch.state import FORMAT_VERSION
 from tests.support import array, assert_close, check_both_ways, expected, expected_gradient, uneven
 
@@ -169,7 +169,7 @@ def test_all_states_do_not_drift_either(method, backend):
 def test_steps_do_not_drift_late_in_a_stream(method):
     # Each of these steps is too small to move a float32 coefficient, unless what rounding drops is carried along.
     layer, (_, early) = LegS(4, method), legs(torch.ones(1, 2), 4, method, return_state=True)
-    start = state = LegSState(method, early._carry, Clock(10**8))
+    start = state = LegSState(method, early._carry, EvenClock(10**8))
     x = torch.full((1, 10_000), 2.0)
     for sample in x.T:
         c, state = layer.step(sample, state)
@@ -191,7 +191,7 @@ def test_memory_is_constant(fast_path, sequences, budget):
 def test_late_steps_count_rightly(path, sequences, seen, lengths):
     layer, x = path.layer(2, sequences), path.noise(1, 4, dtype=torch.float32).abs() + 1
     _, state = layer(torch.zeros_like(x), return_state=True)
-    state._clock = Clock(seen)
+    state._clock = EvenClock(seen)
     # After so long a silence, c = B (the scheme's integral of f) / t, to within a few parts in t.
     newest = {"forward_euler": 0, "zoh": 0, "bilinear": 0.5, "foh": 0.5}.get(path.method, 1)
     want = (array(x).cumsum(1) - (1 - newest) * array(x))[..., None] * np.sqrt([1, 3]) / seen
@@ -199,7 +199,7 @@ def test_late_steps_count_rightly(path, sequences, seen, lengths):
     assert_close(c, want[:, :3] if sequences else want[:, 2])
     c, state = layer.step(x[:, 3], state)
     assert_close(c, want[:, 3])
-    assert int(state._clock.counted()) == seen + 4
+    assert int(as_tensors(state._clock).counts) == seen + 4
 
 
 def saved_and_loaded(state):

@@ -20,7 +20,7 @@ from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 from hippo_torch._time import definition, loops
-from hippo_torch._time.clock import Clock, Ticks, Timing
+from hippo_torch._time.clock import Clock, EvenClock, Ticks, Timing, as_tensors
 
 
 def durations(pace: Tensor) -> Tensor:
@@ -38,22 +38,23 @@ def advance(settings: Settings, stream: Stream, pace: Tensor, x: Tensor) -> Tick
         counts = None
         elapsed = None
         guard.tensor("the pace", pace, x.shape[:2], FLOATS)
-        if clock.elapsed is not None:  # else no stream has begun
-            clock = clock.to(x.device)
+        if isinstance(clock, Clock) and clock.elapsed is not None:  # else no stream has begun
+            clock = as_tensors(clock.to(x.device))
             guard.tensor("the state's counts", clock.counts, ((1, len(x)),), torch.float64)
             guard.tensor("the state's elapsed time", clock.elapsed, ((1, len(x)),), torch.float64)
             counts, elapsed = (part.expand(len(x)).contiguous() for part in (clock.counts, clock.elapsed))  # type: ignore[union-attr]
         with Fallback(x.device, settings.backend, _prove):
             growth, elapsed, counts = _ByKernel.apply(pace.contiguous(), counts, elapsed, settings.backend)
-            return Ticks(None, growth, None, None, Clock(None, counts, None, elapsed))
+            return Ticks(None, growth, None, None, Clock(counts, None, elapsed))
     return tick(settings, stream, Timing(rates=durations(pace)), x.shape[1], x.device)
 
 
 def by_definition(pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -> tuple[Tensor, ...]:
     """The growth; and the time elapsed and the counts after it."""
-    clock = Clock().to(pace.device) if counts is None else Clock(None, counts, None, elapsed)
+    clock = as_tensors(EvenClock(), pace.device) if counts is None else Clock(counts, None, elapsed)
     ticks = definition.advance(clock, Timing(rates=durations(pace)), pace.shape[1])
-    return ticks.growth, ticks.after.elapsed, ticks.after.counts  # type: ignore[return-value]
+    after = as_tensors(ticks.after)
+    return ticks.growth, after.elapsed, after.counts  # type: ignore[return-value]
 
 
 def _has_kernel(settings: Settings, pace: Tensor, x: Tensor) -> bool:

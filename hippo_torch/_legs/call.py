@@ -15,14 +15,14 @@ from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 from hippo_torch._time import call as time
 from hippo_torch._time import padding
-from hippo_torch._time.clock import Clock, Ticks, Timing, home
+from hippo_torch._time.clock import AnyClock, EvenClock, Ticks, Timing, home
 
 
 class Stream(NamedTuple):
     """Where a batch of streams stands. With no carry, they have not begun."""
 
     carry: Tensor | None = None  # (batch, channels, 2 order + 1)
-    clock: Clock = Clock()
+    clock: AnyClock = EvenClock()
     slope: Tensor | None = None  # (batch, channels): an `initial_slope` that may still await step 0
 
 
@@ -30,20 +30,28 @@ def run(
     settings: Settings, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
 ) -> tuple[Tensor, Stream]:
     """The coefficients for `x`, which has the three axes of `layout`; and, if `keep`, the stream after it."""
-    settings = settings._replace(seen=None if timing.uneven() else stream.clock.seen, time_first=layout.time_first)
+    seen = stream.clock.seen if isinstance(stream.clock, EvenClock) and not timing.uneven() else None
+    settings = settings._replace(seen=seen, time_first=layout.time_first)
     eager = not is_traced() and is_plain_tensor(x)
-    if eager and not x.is_cpu and routing.route(settings, x, "all" if all_states else "last", timing.padded()).on_host:
-        return _run_on_host(settings, layout, x, stream, timing, all_states, keep)
+    if eager and not x.is_cpu:
+        route = routing.route(settings, x, "all" if all_states else "last", timing.padded())
+        if route.on_host:
+            return _run_on_host(settings, layout, x, stream, timing, all_states, keep)
     if eager and not (all_states or keep) and is_whole(stream, timing):
         last = compute.bare_product(x, settings)
         if last is not None:
             return last, stream
 
-    carry, slope, ticks = stream.carry, stream.slope, tick(settings, stream, timing, layout.length, x.device)
-    samples = x if ticks.source is None else layout.swap(padding.fill(layout.swap(x), carry, ticks.source))
+    carry = stream.carry
+    slope = stream.slope
+    ticks = tick(settings, stream, timing, layout.length, x.device)
+    samples = x
+    if ticks.source is not None:
+        samples = layout.swap(padding.fill(layout.swap(x), carry, ticks.source))
     if slope is not None:
         term = slopes.term(slope.to(working_dtype(x.dtype)), settings.scheme(), settings.order, ticks, layout.length)
-        carry, slope = slopes.add_to_carry(carry, term), slopes.still_pending(slope, ticks)
+        carry = slopes.add_to_carry(carry, term)
+        slope = slopes.still_pending(slope, ticks)
     c, carry = recurrence.forward(samples, carry, ticks.growth, settings._replace(seen=ticks.seen), all_states)
     if not all_states:
         c = Carry.of(carry).high.to(x.dtype, memory_format=torch.contiguous_format, copy=True)
@@ -66,10 +74,11 @@ def is_whole(stream: Stream, timing: Timing) -> bool:
 def _run_on_host(
     settings: Settings, layout: Layout, x: Tensor, stream: Stream, timing: Timing, all_states: bool, keep: bool
 ) -> tuple[Tensor, Stream]:
-    # The operators would each fetch their own input. From here it takes one copy, and only what is wanted goes back.
+    """`run` on the CPU, with one copy for all inputs where each operator would make its own."""
     samples, carry, slope, *tensors = transfer.to_host(x, stream.carry, stream.slope, *timing.tensors())
     before = Stream(carry, stream.clock.to(samples.device), slope)
     c, after = run(settings, layout, samples, before, timing.with_tensors(tensors), all_states, keep)
     if keep:
         carry, slope = transfer.upload(x.device, after.carry, after.slope)
-    return transfer.to_device(c, x.device), Stream(carry, after.clock, slope) if keep else stream
+        stream = Stream(carry, after.clock, slope)
+    return transfer.to_device(c, x.device), stream

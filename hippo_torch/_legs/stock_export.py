@@ -12,7 +12,7 @@ from hippo_torch._legs.dense import unrolled
 from hippo_torch._legs.interface import Settings
 from hippo_torch._time import call as time
 from hippo_torch._time import padding
-from hippo_torch._time.clock import Clock, Timing
+from hippo_torch._time.clock import Timing, as_tensors
 
 
 def run(
@@ -23,7 +23,9 @@ def run(
         refuse("a dynamic length, or a model that needs strict tracing,")
     if is_whole(stream, timing) and not keep:
         c = unrolled.forward(settings.plan(int(layout.length), None, carried=False), layout.swap(x), all_states)
-        return layout.swap(c) if all_states else c, stream
+        if all_states:
+            c = layout.swap(c)
+        return c, stream
     if layout.length != 1:
         refuse("a sequence with a state, times, a mask, resets, a slope or a learned clock")
     if stream.slope is not None:
@@ -31,8 +33,7 @@ def run(
     if not settings.scheme().rule:
         refuse(f"a step of {settings.method}")
     carry = zero_carry(layout.swap(x), settings.order) if stream.carry is None else stream.carry
-    clock = Clock(None, stream.clock.counted(x.device), stream.clock.span, stream.clock.elapsed, stream.clock.kind)
-    ticks = time.advance(clock, timing, 1, x.device)
+    ticks = time.advance(as_tensors(stream.clock, x.device), timing, 1, x.device)
     assert ticks.growth is not None
     sample = padding.fill(layout.swap(x), carry, ticks.source)[:, 0]
     carry = torch_step.step(settings.scheme(), ticks.growth[:, 0], sample.to(carry.dtype), carry)

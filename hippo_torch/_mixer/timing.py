@@ -11,7 +11,7 @@ from hippo_torch._mixer.call import history_dtype
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 from hippo_torch._time import call, definition, stamps
-from hippo_torch._time.clock import EVEN, Clock, Timing, home
+from hippo_torch._time.clock import EVEN, AnyClock, Clock, EvenClock, Timing, as_tensors, home
 
 
 class Steps(NamedTuple):
@@ -21,33 +21,42 @@ class Steps(NamedTuple):
 
 
 def advance(
-    clock: Clock | None, timing: Timing, length: int, unit: float, device: torch.device, backend: str
-) -> tuple[Steps, Clock]:
+    clock: AnyClock | None, timing: Timing, length: int, unit: float, device: torch.device, backend: str
+) -> tuple[Steps, AnyClock]:
     """The steps of a call on `device`, with gaps in that `unit`, and the clock after it. None is a new stream."""
-    seen = 0 if clock is None else clock.seen or None  # a state that has seen nothing must still be emptied
-    if seen is not None and not (timing.padded() or timing.uneven()):
-        return Steps(None, None, None), Clock(seen + length)
-
-    if timing is EVEN and clock is not None and _under_way(clock):  # such as after prompts of different lengths
-        return Steps(None, None, None), Clock(None, clock.counted() + length)
+    if not (timing.padded() or timing.uneven()):
+        if clock is None:
+            return Steps(None, None, None), EvenClock(length)
+        # A state that has seen nothing takes the long way, which marks its first sample and so empties its carry.
+        if isinstance(clock, EvenClock) and clock.seen > 0:
+            return Steps(None, None, None), EvenClock(clock.seen + length)
+        if isinstance(clock, Clock) and timing is EVEN and _under_way(clock):  # as after prompts of different lengths
+            return Steps(None, None, None), Clock(clock.counts + length)
 
     place = home(device, backend)
-    clock, placed = (Clock() if clock is None else clock).to(place), call.placed(timing, length, place)
-    opens, gaps, after = definition.steps(clock, placed, length)
+    if clock is None:
+        clock = EvenClock()
+    before = as_tensors(clock.to(place))
+    placed = call.placed(timing, length, place)
+    starts_stream, gaps, after = definition.steps(before, placed, length)
     if timing.times is not None:
         assert gaps is not None
         if place == HOST and not exporting.stock_only():
-            growth = call.advance(clock, timing._replace(times=timing.times.detach()), length, HOST).growth
-            opens = opens if growth is None else growth < 0  # the same, but only the host's clock raises for bad times
-        gaps = gaps / (unit * stamps.slope_unit(timing.kind)) + opens  # a first sample stands for one unit
-    gaps = None if gaps is None else gaps.to(history_dtype(device))
-    steps = (placed.mask, opens, gaps) if place == device else transfer.upload(device, placed.mask, opens, gaps)
-    return Steps(*steps), after
+            # Only the host's clock raises for bad times. Its result is used, so that a compiler cannot drop it.
+            growth = call.advance(before, timing._replace(times=timing.times.detach()), length, HOST).growth
+            assert growth is not None
+            starts_stream = growth < 0
+        gaps = gaps / (unit * stamps.slope_unit(timing.kind)) + starts_stream  # a first sample stands for one unit
+    if gaps is not None:
+        gaps = gaps.to(history_dtype(device))
+    if place == device:
+        return Steps(placed.mask, starts_stream, gaps), after
+    return Steps(*transfer.upload(device, placed.mask, starts_stream, gaps)), after
 
 
 def _under_way(clock: Clock) -> bool:
     """Whether every stream is known to have had a sample. A tracer or a device cannot be asked."""
     counts = clock.counts
-    if is_traced() or counts is None or not (is_plain_tensor(counts) and counts.is_cpu):
+    if is_traced() or not (is_plain_tensor(counts) and counts.is_cpu):
         return False
     return bool((counts > 0).all())

@@ -1,7 +1,5 @@
 """From a call's `times`, `lengths`, `mask` and `reset` to its `Ticks`, on the host or on a device."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import has_tangent, is_traced
 from hippo_torch._time import definition, operator, padding, stamps
 from hippo_torch._time.checks import warn_of_half_precision
-from hippo_torch._time.clock import EVEN, Clock, Ticks, Timing
+from hippo_torch._time.clock import EVEN, AnyClock, EvenClock, Ticks, Timing, as_tensors
 
 # A four-number step may be 10% off once its growth times the order passes this: see docs/methods.md.
 _LONG_GROWTH_BY_ORDER = 1.5
@@ -21,7 +19,7 @@ _LONG_GROWTH_BY_ORDER = 1.5
 
 def read_timing(
     layout: Layout,
-    times: Any,
+    times: object,
     lengths: Values | None,
     mask: Values | None,
     reset: Values | None,
@@ -31,16 +29,18 @@ def read_timing(
     if times is None and lengths is None and mask is None and reset is None:
         return EVEN
     given = stamps.read("times", times)
-    values, where = (None, "") if given.times is None else _in_rows(given.times, layout)
+    values = given.times
+    where = ""
+    if values is not None:
+        values, where = _times_in_rows(values, layout)
     return Timing(
-        values,
-        None if mask is None else checks.flags("mask", mask, layout, by_channel),
-        None if lengths is None else checks.lengths(lengths, layout),
-        None if reset is None else checks.flags("reset", reset, layout),
-        None if given.rates is None else layout.swap(given.rates),
-        None,
-        given.kind,
-        where,
+        times=values,
+        mask=None if mask is None else checks.flags("mask", mask, layout, by_channel),
+        lengths=None if lengths is None else checks.lengths(lengths, layout),
+        reset=None if reset is None else checks.flags("reset", reset, layout),
+        rates=None if given.rates is None else layout.swap(given.rates),
+        kind=given.kind,
+        where=where,
     )
 
 
@@ -62,23 +62,29 @@ def long_growth(scheme: Scheme, order: int) -> float:
 
 
 def advance(
-    clock: Clock, timing: Timing, length: int, device: torch.device, long: float = 0.0, first_step: bool = False
+    clock: AnyClock, timing: Timing, length: int, device: torch.device, long: float = 0.0, first_step: bool = False
 ) -> Ticks:
-    """Move `clock` on by a call, on `device`. There, the `first_step` is found only on request."""
-    seen = None if timing.uneven() else clock.seen
+    """Move `clock` on by a call, on `device`. Off the host, the `first_step` is found only on request.
+
+    A growth above `long` may bring a warning; 0 is for none.
+    """
+    seen = clock.seen if isinstance(clock, EvenClock) and not timing.uneven() else None
     if seen is not None and not timing.padded():
-        return Ticks(seen, None, None, None, Clock(seen + length))
-    long = long if timing.rates is None else 0.0
+        return Ticks(seen, None, None, None, EvenClock(seen + length))
+    if timing.rates is not None:
+        long = 0.0
     if device == HOST and not exporting.stock_only():
-        return operator.advance(clock.to(HOST), timing, length, long)._replace(seen=seen)
-    timing = placed(timing, length, device, long if clock.seen == 0 else 0.0)
-    return definition.advance(clock.to(device), timing, length, first_step)
+        return operator.advance(as_tensors(clock.to(HOST)), timing, length, long)._replace(seen=seen)
+    if not (isinstance(clock, EvenClock) and clock.seen == 0):
+        long = 0.0  # the host checks the times without the history before them, so it can judge only a new stream
+    timing = placed(timing, length, device, long)
+    return definition.advance(as_tensors(clock.to(device)), timing, length, first_step)
 
 
 def placed(timing: Timing, length: int, device: torch.device, long: float = 0.0) -> Timing:
     """`timing` on `device` for one copy, with `lengths` joined to the mask, and with booleans for flags.
 
-    What comes on the host is checked there, and raises. What does not can only be marked as `invalid_rows`.
+    What comes on the host is checked there, and raises. A fault in anything else only marks `invalid_rows`.
     """
     if timing is EVEN:
         return timing
@@ -91,24 +97,27 @@ def placed(timing: Timing, length: int, device: torch.device, long: float = 0.0)
 
 
 def _with_checked_times(timing: Timing, length: int, long: float) -> Timing:
-    """Only the flags say which times count, so all must be on the host."""
-    own = Timing(timing.times, timing.mask, timing.lengths, timing.reset, None, None, timing.kind, timing.where)
+    """Check the times on the host, if the flags that say which of them count are there too."""
+    own = timing._replace(rates=None, invalid_rows=None)
     assert timing.times is not None
     if not all(given is None or given.is_cpu for given in own.tensors()):
         warn_of_half_precision(timing.times)
         return timing
-    growth = operator.advance(Clock(), own._replace(times=timing.times.detach()), length, long).growth
+    own = own._replace(times=timing.times.detach())
+    growth = operator.advance(as_tensors(EvenClock()), own, length, long).growth
     if not is_traced() or growth is None:
         return timing
     return timing._replace(times=timing.times.where(~growth.isnan(), 0))  # a compiler drops a check that nothing uses
 
 
-def _in_rows(times: Tensor, layout: Layout) -> tuple[Tensor, str]:
+def _times_in_rows(times: Tensor, layout: Layout) -> tuple[Tensor, str]:
     """Stamps as (1 or batch, length), and how the user indexes them."""
-    length, leading = layout.length, layout.leading()
+    length = layout.length
+    leading = layout.leading()
     if times.ndim == 1 and times.shape[0] == length:
         return times.unsqueeze(0), "[{step}]"
     if times.shape != leading:
         shapes = f"({length},)" if len(leading) == 1 else f"({length},) or {leading}"
         raise ValueError(f"times must have shape {shapes} to match x, but got {tuple(times.shape)}")
-    return layout.swap(times), "[{step}, {row}]" if layout.time_first else "[{row}, {step}]"
+    where = "[{step}, {row}]" if layout.time_first else "[{row}, {step}]"
+    return layout.swap(times), where

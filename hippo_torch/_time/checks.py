@@ -67,14 +67,18 @@ def check_mixable(stamps: Sequence[Tensor]) -> None:
 
 
 def report(
-    found: NDArray[np.int64], times: NDArray[Any], span: NDArray[Any], dtype: torch.dtype, where: str, dated: bool
+    found: NDArray[np.int64],
+    times: NDArray[Any],
+    span: NDArray[Any],
+    dtype: torch.dtype,
+    where: str,
+    rows_for_each: int,
+    dated: bool,
 ) -> None:
-    """Raise or warn for what `loops.advance` has found."""
+    """Raise or warn for what `loops.advance` has found. Each row of the user's times is `rows_for_each` here."""
     places = {finding: (row, step) for finding, (row, step) in enumerate(found.tolist()) if row >= 0}
-    where, _, folded = where.partition("/")  # then each row of the user's is that many here
     names = {
-        finding: "times" + where.format(row=row // int(folded or 1), step=step)
-        for finding, (row, step) in places.items()
+        finding: "times" + where.format(row=row // rows_for_each, step=step) for finding, (row, step) in places.items()
     }
     unit = " ns" if dated else ""
     if loops.NOT_FINITE in places:

@@ -1,20 +1,23 @@
-"""The clock's three types. A call's `Timing` moves the `Clock` of its streams on, and that gives `Ticks`.
+"""A call's `Timing` moves the `Clock` of its streams on, and that gives `Ticks`.
 
-A clock lives beside its coefficients where Triton runs, and elsewhere on the host.
+A clock lives beside its coefficients where Triton runs, and elsewhere on the host. Two types may stand in for a
+`Clock`, and every conversion between the three is in this file:
+
+    EvenClock     one integer, for streams that are evenly spaced and in step     `as_tensors`, and back by `simplest`
+    StoredClock   tensors in the shape of a state, for whatever looks into one    `in_rows`, and back by `stored`
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.kernels import HOST
+from hippo_torch._common.state import Change
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_recorded
-from hippo_torch._time.checks import check_mixable
-from hippo_torch._time.loops import PENDING
 
 
 # None of these has properties: torch 2.9 cannot trace those of a named tuple.
@@ -32,6 +35,7 @@ class Timing(NamedTuple):
     invalid_rows: Tensor | None = None  # (batch, 1): the rows with a bad flag or length that no error could name
     kind: str = ""  # of the times, if there are any
     where: str = ""  # formats a `row` and a `step` as the user would index the times
+    channels: int = 1  # how many rows here stand for each row of the user's: see `channels.fold`
 
     def padded(self) -> bool:
         return self.mask is not None or self.lengths is not None
@@ -45,104 +49,163 @@ class Timing(NamedTuple):
 
     def with_tensors(self, tensors: Sequence[Tensor | None]) -> "Timing":
         times, mask, lengths, reset, rates, invalid_rows = tensors
-        return Timing(times, mask, lengths, reset, rates, invalid_rows, self.kind, self.where)
+        return Timing(times, mask, lengths, reset, rates, invalid_rows, self.kind, self.where, self.channels)
 
 
 class Clock(NamedTuple):
-    """Where streams stand. Each tensor has one row for all of them, or one for each."""
+    """Where streams stand. `rows` is the number of streams, or 1 if they all stand alike."""
 
-    seen: int | None = 0  # on the host, the samples so far, while all streams are evenly spaced and in step
-    counts: Tensor | None = None  # the samples so far, or `PENDING`; float64, since `torch.func` refuses integers
-    span: Tensor | None = None  # with times: the first and the latest, on a last axis
-    elapsed: Tensor | None = None  # with rates: the time that they have made of the steps so far
-    kind: str = ""
-
-    def counted(self, device: torch.device = HOST) -> Tensor:
-        """`counts`; made on `device` if only `seen` is known."""
-        if self.counts is not None:
-            return self.counts
-        return torch.full((1,), self.seen or 0, dtype=torch.float64, device=device)
-
-    def device(self) -> torch.device:
-        return HOST if self.counts is None else self.counts.device
-
-    def pending(self) -> Tensor | None:
-        """The rows whose reset awaits a real sample, if there can be any."""
-        return None if self.counts is None else self.in_rows().counted() == PENDING
+    counts: Tensor  # (rows,): the samples so far, or `PENDING`; float64, since `torch.func` refuses integers
+    span: Tensor | None = None  # (rows, 2), with times: the first and the latest
+    elapsed: Tensor | None = None  # (rows,), with rates: the time that they have made of the steps so far
+    kind: str = ""  # of the times, if there are any
 
     def by_channel(self) -> bool:
-        """Whether each channel has a clock of its own, as after a mask of the whole shape of `x`."""
-        return self.seen is None and self.counts is not None and self.counts.ndim > 1
+        return False
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Clock":
-        tensors = self.counts, self.span, self.elapsed
-        counts, span, elapsed = (None if tensor is None else change(tensor) for tensor in tensors)
-        return Clock(self.seen, counts, span, elapsed, self.kind)
+    def device(self) -> torch.device:
+        return self.counts.device
 
-    def to(self, device: torch.device) -> "Clock":
-        """On a device there is no `seen`: a CUDA graph would replay it as a constant."""
-        if device == self.device():
+    def map(self, change: Change) -> "Clock":
+        return Clock(change(self.counts), _changed(self.span, change), _changed(self.elapsed, change), self.kind)
+
+    def to(self, device: torch.device) -> "AnyClock":
+        if device == self.counts.device:
             return self
-        tensors = self.counted(device), self.span, self.elapsed
-        counts, span, elapsed = transfer.to_host(*tensors) if device == HOST else transfer.upload(device, *tensors)
-        return Clock(None, counts, span, elapsed, self.kind).simplified()
+        counts, span, elapsed = _tensors_on(device, self)
+        return simplest(Clock(counts, span, elapsed, self.kind))
 
-    def spread(self, shape: Sequence[int]) -> "Clock":
-        """The same clock with an entry for each of (batch,) or (batch, *channels); or for (), a single signal."""
-        counts = self.counted()
-        rank = counts.ndim
 
-        def widened(tensor: Tensor) -> Tensor:
-            rest = tensor.shape[rank:]
-            leading = (*tensor.shape[:rank], *[1] * (len(shape) - rank)) if shape else ()
-            return (
-                tensor.reshape((*leading, *rest)).expand((*shape, *rest)).clone(memory_format=torch.contiguous_format)
-            )
+class EvenClock(NamedTuple):
+    """Streams that are all evenly spaced and in step. Moving this clock on takes no tensor operation."""
 
-        whole = Clock(self.seen, counts, self.span, self.elapsed, self.kind)
-        return whole if counts.shape[: max(1, len(shape))] == tuple(shape) else whole.map(widened)
+    seen: int = 0  # the samples so far
 
-    def in_rows(self) -> "Clock":
-        """The way back from `spread`, where that needs no more than one axis of rows."""
-        if self.counts is None or self.counts.ndim == 1 or self.by_channel():
-            return self
-        return self.map(lambda tensor: tensor.unsqueeze(0)) if self.counts.ndim == 0 else Clock(self.seen)
+    def by_channel(self) -> bool:
+        return False
 
-    def simplified(self) -> "Clock":
-        """The same clock, with `seen` set if it is on the host, and its streams are evenly spaced and in step.
+    def device(self) -> torch.device:
+        return HOST
 
-        A clock for each channel stays as it is, so that the shape of a state never depends on its values.
-        """
-        if self.kind or self.elapsed is not None or self.counts is None or is_recorded():
-            return self
-        if not is_plain_tensor(self.counts) or not self.counts.is_cpu or self.counts.dtype.itemsize < 8:
-            return self
-        if self.counts.ndim > 1:
-            return self
-        flat = self.counts.flatten()
-        if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
-            return self
-        counts = set(flat.tolist())
-        return self._replace(seen=int(counts.pop())) if len(counts) == 1 and min(counts) >= 0 else self
+    def map(self, change: Change) -> "EvenClock":
+        return self
 
-    def unbegun(self) -> bool:
-        """Whether surely no stream has had a sample. This may wait for a device, so ask only on the way to an error."""
-        if self.seen is not None or is_recorded() or transfer.capturing():
-            return self.seen == 0
-        return not self.counted().any()
+    def to(self, device: torch.device) -> "AnyClock":
+        """On a device it becomes a `Clock`, since a CUDA graph would replay an integer as a constant."""
+        return self if device == HOST else as_tensors(self, device)
+
+
+class StoredClock(NamedTuple):
+    """A `Clock` with an entry for each stream of a state, as its `to_dict` and its tree of leaves show it.
+
+    In place of (rows,) it has (batch,); or () for a single signal; or (batch, *channels) after a mask on each channel.
+    Only states hold one, and no call computes with it.
+    """
+
+    counts: Tensor
+    span: Tensor | None = None
+    elapsed: Tensor | None = None
+    kind: str = ""
+    even: EvenClock | None = None  # the same clock, if it is known to be even
+
+    def by_channel(self) -> bool:
+        """Whether each channel has a clock of its own."""
+        return self.counts.ndim > 1
+
+    def map(self, change: Change) -> "StoredClock":
+        span = _changed(self.span, change)
+        elapsed = _changed(self.elapsed, change)
+        return StoredClock(change(self.counts), span, elapsed, self.kind, self.even)
+
+
+AnyClock = Clock | EvenClock  # what a call takes and gives
+StateClock = Clock | EvenClock | StoredClock  # what a state holds
 
 
 class Ticks(NamedTuple):
     """What the clock makes of a call. Each tensor has one row, or one for each row of the batch."""
 
-    seen: int | None  # these two are as in `Plan`
-    growth: Tensor | None
+    seen: int | None  # the samples before the call, if the streams are evenly spaced and in step
+    growth: Tensor | None  # (rows, length); None if `seen` says it all
     source: Tensor | None  # with padding, (rows, length): 1 + the place of the latest real sample, 0 for none
     first_step: Tensor | None  # (rows,): the duration of step 0, if that is in this call and before any reset; else 0
-    after: Clock
+    after: AnyClock
 
 
 EVEN = Timing()
+
+
+def as_tensors(clock: AnyClock, device: torch.device = HOST) -> Clock:
+    """`clock` as a `Clock`. If it is not one yet, that is made on `device`."""
+    if isinstance(clock, EvenClock):
+        return Clock(torch.full((1,), clock.seen, dtype=torch.float64, device=device))
+    return clock
+
+
+def simplest(clock: Clock) -> AnyClock:
+    """`clock` as an `EvenClock`, if it is known to be one."""
+    even = known_even(clock)
+    return clock if even is None else even
+
+
+def known_even(clock: Clock | StoredClock) -> EvenClock | None:
+    """The `EvenClock` that equals `clock`, if there is one and the counts can be read with no wait and no tracer."""
+    counts = clock.counts
+    if clock.kind or clock.elapsed is not None or is_recorded():
+        return None
+    if not is_plain_tensor(counts) or not counts.is_cpu or counts.dtype.itemsize < 8:
+        return None
+    if clock.by_channel():  # it stays so, since the shape of a state must not depend on its values
+        return None
+    flat = counts.flatten()
+    if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
+        return None
+    distinct = set(flat.tolist())
+    if len(distinct) != 1 or min(distinct) < 0:
+        return None
+    return EvenClock(int(distinct.pop()))
+
+
+def stored(clock: StateClock, shape: Sequence[int]) -> StoredClock:
+    """`clock` with an entry for each of `shape`: (), (batch,) or (batch, *channels). Further axes that it has stay."""
+    if isinstance(clock, EvenClock):
+        given = StoredClock(as_tensors(clock).counts, None, None, "", clock if len(shape) <= 1 else None)
+    elif isinstance(clock, Clock):
+        given = StoredClock(clock.counts, clock.span, clock.elapsed, clock.kind)
+    else:
+        given = clock if len(shape) <= 1 else clock._replace(even=None)
+    if given.counts.shape[: max(1, len(shape))] == tuple(shape):
+        return given
+    rank = given.counts.ndim
+
+    def widened(tensor: Tensor) -> Tensor:
+        trailing = tensor.shape[rank:]
+        leading = (*tensor.shape[:rank], *[1] * (len(shape) - rank)) if shape else ()
+        expanded = tensor.reshape((*leading, *trailing)).expand((*shape, *trailing))
+        return expanded.clone(memory_format=torch.contiguous_format)
+
+    return given.map(widened)
+
+
+def stored_on(clock: StoredClock, device: torch.device) -> StoredClock:
+    """`clock` on `device`, in the same shape."""
+    counts, span, elapsed = _tensors_on(device, clock)
+    return StoredClock(counts, span, elapsed, clock.kind)
+
+
+def in_rows(clock: StateClock) -> AnyClock:
+    """A state's clock with one axis of rows. If each channel has its own, each channel is then a row."""
+    if not isinstance(clock, StoredClock):
+        return clock
+    if clock.even is not None and not _integers_are_frozen():
+        return clock.even
+    rank = clock.counts.ndim
+    rows = Clock(clock.counts, clock.span, clock.elapsed, clock.kind)
+    if rank == 0:
+        return rows.map(lambda tensor: tensor.unsqueeze(0))
+    if rank > 1:
+        return rows.map(lambda tensor: tensor.flatten(0, rank - 1))
+    return rows
 
 
 def home(device: torch.device, backend: str = "auto") -> torch.device:
@@ -150,83 +213,106 @@ def home(device: torch.device, backend: str = "auto") -> torch.device:
     return device if device.type != "cpu" and kernels.takes_triton(device, backend) else HOST
 
 
-def resumed(clock: Clock, timing: Timing, batch: int, device: torch.device, backend: str) -> Clock:
-    """A state's clock, for a call with `timing` on `batch` rows on `device`."""
-    clock = clock.in_rows()
-    if clock.counts is not None and clock.counts.shape not in ((1,), (batch,)):
-        raise ValueError(f"the state's clock must have shape ({batch},), but has {tuple(clock.counts.shape)}")
-    if clock.counts is not None and clock.counts.dtype.itemsize < 8:
-        raise TypeError(
-            f"the state's clock has been cast to {clock.counts.dtype}, which rounds it; convert a state with "
-            "state.to(), and keep it from mixed precision, as FSDP's cast_forward_inputs=False does"
-        )
+def resumed(held: StateClock, timing: Timing, batch: int, device: torch.device, backend: str) -> AnyClock:
+    """A state's clock, checked for a call with `timing` on `batch` rows on `device`."""
+    if isinstance(held, StoredClock) and held.by_channel():
+        raise ValueError(f"the state's clock must have shape ({batch},), but has {tuple(held.counts.shape)}")
+    clock = in_rows(held)
+    if isinstance(clock, Clock):
+        _check_counts(clock.counts, batch)
     if device.type != "cpu" and HOST in (clock.device(), home(device, backend)):
         transfer.refuse_capture("a state whose clock is on the host")
-    if clock.counts is not None and _unguarded():
-        clock = clock._replace(seen=None)  # it would become a constant of the program
     return check_continues(clock, timing)
 
 
-def _unguarded() -> bool:
+def suspended(clock: AnyClock, rows: Sequence[int], device: torch.device, backend: str = "auto") -> StateClock:
+    """The clock for a state on `device` to hold. `rows` is (batch,), or () for a single signal.
+
+    An exported program or a CUDA graph needs tensors whose shapes do not change as the stream goes on.
+    """
+    place = home(device, backend)
+    if place != HOST:
+        return stored(clock.to(place), rows)
+    if torch.compiler.is_exporting():
+        return stored(clock, rows)
+    return clock
+
+
+def moved(held: StateClock, rows: Sequence[int], device: torch.device, backend: str = "auto") -> StateClock:
+    """A state's clock, for the same state on `device`."""
+    place = home(device, backend)
+    if isinstance(held, StoredClock) and held.by_channel():
+        return stored_on(held, place)
+    return suspended(in_rows(held).to(place), rows, device, backend)
+
+
+def check_continues(clock: AnyClock, timing: Timing) -> AnyClock:
+    """`clock`, unless the call has another kind of time than its streams began with."""
+    kind = kind_of(clock)
+    has_rates = isinstance(clock, Clock) and clock.elapsed is not None
+    rates_agree = has_rates == (timing.rates is not None)
+    if kind == timing.kind and rates_agree:
+        return clock
+    if not_begun(clock):
+        return Clock(clock.counts) if isinstance(clock, Clock) else clock
+    if not rates_agree:
+        raise ValueError("a selective block and a layer that is not selective cannot share a state")
+    if kind and timing.kind:
+        raise ValueError(f"this stream began with {kind} as times, and cannot go on with {timing.kind}")
+    began = "with" if kind else "without"
+    message = f"this stream began {began} times, and must go on {began} them"
+    if isinstance(clock, Clock) and is_recorded():
+        message += (
+            "; a traced program cannot tell that a count is zero, "
+            "so make even an empty state with the same kind of call"
+        )
+    raise ValueError(message)
+
+
+def kind_of(clock: StateClock) -> str:
+    """The kind of the streams' times; empty if they have none."""
+    return "" if isinstance(clock, EvenClock) else clock.kind
+
+
+def span_of(held: StateClock) -> Tensor | None:
+    """The first and the latest time of each row, (rows, 2); None if the streams have no times."""
+    clock = in_rows(held)
+    return clock.span if isinstance(clock, Clock) else None
+
+
+def not_begun(clock: AnyClock) -> bool:
+    """Whether surely no stream has had a sample. This may wait for a device, so ask only on the way to an error."""
+    if isinstance(clock, EvenClock):
+        return clock.seen == 0
+    if is_recorded() or transfer.capturing():
+        return False
+    return not clock.counts.any()
+
+
+def _check_counts(counts: Tensor, batch: int) -> None:
+    if counts.shape not in ((1,), (batch,)):
+        raise ValueError(f"the state's clock must have shape ({batch},), but has {tuple(counts.shape)}")
+    if counts.dtype.itemsize < 8:
+        raise TypeError(
+            f"the state's clock has been cast to {counts.dtype}, which rounds it; convert a state with "
+            "state.to(), and keep it from mixed precision, as FSDP's cast_forward_inputs=False does"
+        )
+
+
+def _integers_are_frozen() -> bool:
     """Whether a program is being made that, unlike one of `torch.compile`, is not made again when a number changes."""
     return torch.compiler.is_exporting() or (is_recorded() and not torch.compiler.is_compiling())
 
 
-def suspended(clock: Clock, rows: Sequence[int], device: torch.device, backend: str = "auto") -> Clock:
-    """The way back from `resumed`. For an exported program or a CUDA graph, its shapes must not change as it runs."""
-    place = home(device, backend)
-    if place != HOST:
-        return clock.to(place).spread(rows)
-    return clock.spread(rows) if torch.compiler.is_exporting() else clock
+def _changed(tensor: Tensor | None, change: Change) -> Tensor | None:
+    return None if tensor is None else change(tensor)
 
 
-def check_continues(clock: Clock, timing: Timing) -> Clock:
-    """`clock`, unless the call has another kind of time than its streams began with."""
-    if clock.kind == timing.kind and (clock.elapsed is None) == (timing.rates is None):
-        return clock
-    if clock.unbegun():
-        return Clock(clock.seen, clock.counts)
-    if (clock.elapsed is None) != (timing.rates is None):
-        raise ValueError("a selective block and a layer that is not selective cannot share a state")
-    if bool(clock.kind) != bool(timing.kind):
-        began = "with" if clock.kind else "without"
-        raise ValueError(f"this stream began {began} times, and must go on {began} them{_untold(clock)}")
-    raise ValueError(f"this stream began with {clock.kind} as times, and cannot go on with {timing.kind}")
-
-
-def _untold(clock: Clock) -> str:
-    if clock.seen is not None or not is_recorded():
-        return ""
-    return "; a traced program cannot tell that a count is zero, so make even an empty state with the same kind of call"
-
-
-def join(clocks: Sequence[Clock], shapes: Sequence[Sequence[int]]) -> Clock:
-    """One clock for batches of these (batch, *channels). One that has not begun goes with any kind."""
-    mixed = len(set(map(_sort, clocks))) > 1
-    begun = [not (mixed and clock.unbegun()) for clock in clocks]
-    model = clocks[begun.index(True) if any(begun) else 0]
-    for place, clock in enumerate(clocks):
-        if begun[place] and _sort(clock) != _sort(model):
-            raise ValueError(
-                f"states must have one kind of clock, but states[{place}] has {_sort(clock)}, not {_sort(model)}"
-            )
-    axes = None if any(clock.by_channel() for clock in clocks) else 1
-    spread = [
-        clock.in_rows().to(model.device()).spread(shape[:axes]) for clock, shape in zip(clocks, shapes, strict=True)
-    ]
-    check_mixable([clock.span for clock in spread if clock.span is not None])
-
-    def joined(name: str, *rest: int) -> Any:
-        like = getattr(model, name)
-        if like is None:
-            return None
-        pairs = [(getattr(clock, name), clock.counted().shape) for clock in spread]
-        return torch.cat([like.new_zeros(*shape, *rest) if part is None else part for part, shape in pairs])
-
-    counts = torch.cat([clock.counted() for clock in spread])
-    return Clock(None, counts, joined("span", 2), joined("elapsed"), model.kind).simplified()
-
-
-def _sort(clock: Clock) -> str:
-    times = f"{clock.kind} as times" if clock.kind else "no times"
-    return times if clock.elapsed is None else times + " and learned durations"
+def _tensors_on(device: torch.device, clock: Clock | StoredClock) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    if device == clock.counts.device:
+        return clock.counts, clock.span, clock.elapsed
+    if device == HOST:
+        counts, span, elapsed = transfer.to_host(clock.counts, clock.span, clock.elapsed)
+    else:
+        counts, span, elapsed = transfer.upload(device, clock.counts, clock.span, clock.elapsed)
+    return counts, span, elapsed

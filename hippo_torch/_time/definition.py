@@ -8,7 +8,7 @@ A *place* counts the samples of a call from 1, and place 0 stands for all that c
 """
 
 import math
-from typing import Any
+from typing import overload
 
 import torch
 from torch import Tensor
@@ -24,58 +24,81 @@ from hippo_torch._time.loops import NOT_A_TIME, PENDING
 def advance(clock: Clock, timing: Timing, length: int, first_step: bool = False) -> Ticks:
     """The growth of each step: its duration over the history before it."""
     if length > 0 and not (timing.padded() or timing.uneven() or first_step):
-        return _evenly(clock.counted().unsqueeze(1), length)
-    real, source = timing.mask, latest_place(timing.mask)
-    opens, resets, count, counts = _streams(clock.counted(), timing, length, source)
-    duration, history, span, elapsed = torch.ones_like(count), count - 2, None, None
-    invalid_rows, moves = timing.invalid_rows, ~opens if real is None else real & ~opens
-    if timing.times is not None:
-        duration, history, span, invalid_rows = _stamps(clock, timing, opens, source)
-    if timing.rates is not None:
-        duration = (duration * timing.rates.double()).where(moves, 0)
-        before = count.new_zeros(1) if clock.elapsed is None else clock.elapsed.where(clock.counted() > 0, 0)
-        total = running_sum(_after(before, duration), None if timing.reset is None else pad(opens, (1, 0)))
-        history, elapsed = total[:, :-1], total[:, -1]
+        return _evenly(clock.counts.unsqueeze(1), length)
+    real = timing.mask
+    source = latest_place(real)
+    starts_stream, resets, count, counts = _streams(clock.counts, timing, length, source)
+    takes_step = _takes_step(starts_stream, real)
 
-    later = history > 0  # a step that follows no history has no derivative
-    growth = (duration / history.where(later, 1)).where(later, torch.where(duration > 0, math.inf, 0))
-    growth = torch.where(resets, RESET, torch.where(opens, START, growth))
-    growth = growth if real is None else growth.where(real, 0)
-    growth = growth if invalid_rows is None else growth.where(~invalid_rows, math.nan)
-    first = duration.where(moves & ~later & (resets.cumsum(1) == 0), 0).sum(1) if first_step else None
-    after = Clock(None, counts, span, elapsed, timing.kind)
+    duration = torch.ones_like(count)
+    history = count - 2
+    invalid_rows = timing.invalid_rows
+    span = elapsed = None
+    if timing.times is not None:
+        duration, history, span, invalid_rows = _stamps(clock, timing, starts_stream, source)
+    if timing.rates is not None:
+        duration = (duration * timing.rates.double()).where(takes_step, 0)
+        before = count.new_zeros(1) if clock.elapsed is None else clock.elapsed.where(clock.counts > 0, 0)
+        restarts = None if timing.reset is None else pad(starts_stream, (1, 0))
+        total = running_sum(_after(before, duration), restarts)
+        history = total[:, :-1]
+        elapsed = total[:, -1]
+
+    has_history = history > 0  # a step that follows no history has no derivative
+    growth = (duration / history.where(has_history, 1)).where(has_history, torch.where(duration > 0, math.inf, 0))
+    growth = torch.where(resets, RESET, torch.where(starts_stream, START, growth))
+    if real is not None:
+        growth = growth.where(real, 0)
+    if invalid_rows is not None:
+        growth = growth.where(~invalid_rows, math.nan)
+
+    first = None
+    if first_step:
+        is_step_0 = takes_step & ~has_history & (resets.cumsum(1) == 0)
+        first = duration.where(is_step_0, 0).sum(1)
+    after = Clock(counts, span, elapsed, timing.kind)
     return Ticks(None, growth, None if source is None else source[:, 1:], first, after)
 
 
 def steps(clock: Clock, timing: Timing, length: int) -> tuple[Tensor, Tensor | None, Clock]:
-    """For a layer that makes its own growth: which samples open a stream, their gaps, and the clock after them.
+    """For a layer that makes its own growth: which samples start a stream, their gaps, and the clock after them.
 
-    A gap is the time since the real sample before, and zero at padding and where a stream opens. Without times
-    there are none, unless a row can be invalid_rows: then they are 1, or NaN.
+    A gap is the time since the real sample before, and zero at padding and where a stream starts. Without times
+    there are none, unless a row may be invalid: then they are 1, or NaN in such a row.
     """
-    source, gaps, span, invalid_rows = latest_place(timing.mask), None, None, timing.invalid_rows
-    opens, _, count, counts = _streams(clock.counted(), timing, length, source)
+    source = latest_place(timing.mask)
+    starts_stream, _, count, counts = _streams(clock.counts, timing, length, source)
+    invalid_rows = timing.invalid_rows
+    gaps = span = None
     if timing.times is not None:
-        gaps, _, span, invalid_rows = _stamps(clock, timing, opens, source)
+        gaps, _, span, invalid_rows = _stamps(clock, timing, starts_stream, source)
     if invalid_rows is not None:
-        gaps = (torch.ones_like(count) if gaps is None else gaps).where(~invalid_rows, math.nan)
-    return opens, gaps, Clock(None, counts, span, None, timing.kind)
+        if gaps is None:
+            gaps = torch.ones_like(count)
+        gaps = gaps.where(~invalid_rows, math.nan)
+    return starts_stream, gaps, Clock(counts, span, None, timing.kind)
 
 
-def running_sum(values: Tensor, opens: Tensor | None) -> Tensor:
-    """The sums along the last axis, which start again wherever a stream `opens`.
+def running_sum(values: Tensor, starts_stream: Tensor | None) -> Tensor:
+    """The sums along the last axis, which begin again at each value that `starts_stream`.
 
-    A difference of plain sums would let one stream's NaN, or its rounding, into the next. So this doubles the
-    distance that it looks back.
+    A difference of cumulative sums would let one stream's NaN, or its rounding, into the next. So each pass of this
+    scan adds the sums from twice as far back, except across a start.
     """
-    if opens is None:
+    if starts_stream is None:
         return values.cumsum(-1)
     length = values.shape[-1]
     doublings = 31 if exporting.is_dynamic(length) else (int(length) - 1).bit_length()
+    complete = starts_stream
     for doubling in range(doublings):
-        values = values + _shifted(values, 1 << doubling).where(~opens, 0)
-        opens = opens | _shifted(opens, 1 << doubling)
+        values = values + _shifted(values, 1 << doubling).where(~complete, 0)
+        complete = complete | _shifted(complete, 1 << doubling)
     return values
+
+
+def _takes_step(starts_stream: Tensor, real: Tensor | None) -> Tensor:
+    """The real samples that follow another of their stream."""
+    return ~starts_stream if real is None else real & ~starts_stream
 
 
 def _shifted(values: Tensor, distance: int) -> Tensor:
@@ -91,54 +114,79 @@ def _evenly(before: Tensor, length: int) -> Ticks:
     """A generation step's usual case, in a quarter of the operations. A history of -1 gives `START`."""
     history = before.clamp(min=0) + torch.arange(-1, length - 1, device=before.device)
     growth = history.reciprocal().masked_fill((history < 0) & (before == PENDING), RESET)
-    return Ticks(None, growth, None, None, Clock(None, history[:, -1] + 2))
+    return Ticks(None, growth, None, None, Clock(history[:, -1] + 2))
 
 
 def _streams(counts: Tensor, timing: Timing, length: int, source: Tensor | None) -> tuple[Tensor, ...]:
-    """Which samples open a stream, and which do so after a reset; the count at each sample, and after the call."""
-    real, before = timing.mask, counts.unsqueeze(1)
+    """Which samples start a stream, and which do so after a reset; the count at each sample, and after the call."""
+    real = timing.mask
+    before = counts.unsqueeze(1)
     if source is None:
         source = torch.arange(length + 1, device=counts.device).unsqueeze(0)
     # A reset waits until a real sample follows it. One that was waiting already counts as asked for at place 0.
     asked = torch.where(before == PENDING, 0, -1)
-    asked = asked if timing.reset is None else latest_place(timing.reset, none=asked)
     served = source.where(source > 0, -1)
-    resets = (asked if timing.reset is None else asked[:, 1:]) > served[:, :-1]
-    opens = resets | ((source[:, :-1] == 0) & (before == 0))
+    if timing.reset is None:
+        resets = asked > served[:, :-1]
+    else:
+        asked = latest_place(timing.reset, none=asked)
+        resets = asked[:, 1:] > served[:, :-1]
+    starts_stream = resets | ((source[:, :-1] == 0) & (before == 0))
     if real is not None:
-        resets, opens = resets & real, opens & real
+        resets = resets & real
+        starts_stream = starts_stream & real
 
     total = source if real is None else pad(real.long(), (1, 0)).cumsum(1)
     count = total + before.clamp(min=0)
     if timing.reset is not None:
-        opened = latest_place(opens)
-        count = count.where(opened == 0, (total - _at(total, opened) + 1).double())
-    return opens, resets, count[:, 1:], count[:, -1].where(asked[:, -1] <= served[:, -1], PENDING)
+        start = latest_place(starts_stream)
+        count = count.where(start == 0, (total - _at(total, start) + 1).double())
+    final = count[:, -1].where(asked[:, -1] <= served[:, -1], PENDING)
+    return starts_stream, resets, count[:, 1:], final
 
 
-def _stamps(clock: Clock, timing: Timing, opens: Tensor, source: Tensor | None) -> tuple[Tensor, ...]:
-    """The time since the real sample before, and that sample's since its stream opened; the span; the bad rows."""
+def _stamps(clock: Clock, timing: Timing, starts_stream: Tensor, source: Tensor | None) -> tuple[Tensor, ...]:
+    """The time since the real sample before, and that sample's since its stream began; the span; invalid rows."""
     assert timing.times is not None
-    times, real = timing.times, timing.mask
+    times = timing.times
+    real = timing.mask
     span = times.new_zeros(1, 2, dtype=torch.int64) if clock.span is None else clock.span
-    floating = times.is_floating_point() or span.is_floating_point()
-    if times.is_floating_point():
-        bad = ~times.isfinite() if span.is_floating_point() else ~times.isfinite() | _rounded(span).any(1, keepdim=True)
+    bad = _unusable(times, span, timing.kind)
+    if times.is_floating_point() or span.is_floating_point():
+        times = times.double()
+        span = span.double()
     else:
         times = times.long()
-        bad = _rounded(times) if floating else (times == NOT_A_TIME) & (timing.kind != stamps.NUMBERS)
-    times, span = (times.double(), span.double()) if floating else (times, span)
-    times = times if real is None else times.where(real, 0)
+    if real is not None:
+        times = times.where(real, 0)
+        bad = bad & real
 
-    origin, latest = _at(_after(span[:, :1], times), latest_place(opens)), _after(span[:, 1:], times)
-    latest = latest if source is None else _at(latest, source)
-    moves = ~opens if real is None else real & ~opens
-    bad = (bad if real is None else bad & real) | (moves & (times < latest[:, :-1]))
-    invalid_rows = (
-        bad.any(1, keepdim=True) if timing.invalid_rows is None else bad.any(1, keepdim=True) | timing.invalid_rows
-    )
-    gaps, history = _between(latest[:, :-1], times).where(moves, 0), _between(origin[:, :-1], latest[:, :-1])
-    return gaps, history, torch.stack(torch.broadcast_tensors(origin[:, -1], latest[:, -1]), 1), invalid_rows
+    # At each place, the first and the latest time of the stream so far.
+    origin = _at(_after(span[:, :1], times), latest_place(starts_stream))
+    latest = _after(span[:, 1:], times)
+    if source is not None:
+        latest = _at(latest, source)
+
+    takes_step = _takes_step(starts_stream, real)
+    decreases = takes_step & (times < latest[:, :-1])
+    invalid_rows = (bad | decreases).any(1, keepdim=True)
+    if timing.invalid_rows is not None:
+        invalid_rows = invalid_rows | timing.invalid_rows
+    gaps = _between(latest[:, :-1], times).where(takes_step, 0)
+    history = _between(origin[:, :-1], latest[:, :-1])
+    span = torch.stack(torch.broadcast_tensors(origin[:, -1], latest[:, -1]), 1)
+    return gaps, history, span, invalid_rows
+
+
+def _unusable(times: Tensor, span: Tensor, kind: str) -> Tensor:
+    """The times that are not finite, or at which an integer would be rounded on meeting floating-point ones."""
+    if times.is_floating_point() and span.is_floating_point():
+        return ~times.isfinite()
+    if times.is_floating_point():
+        return ~times.isfinite() | _rounded(span).any(1, keepdim=True)
+    if span.is_floating_point():
+        return _rounded(times.long())
+    return (times.long() == NOT_A_TIME) & (kind != stamps.NUMBERS)
 
 
 def _between(earlier: Tensor, later: Tensor) -> Tensor:
@@ -150,7 +198,11 @@ def _rounded(integers: Tensor) -> Tensor:
     return integers.double().long() != integers
 
 
-def latest_place(flags: Tensor | None, none: Tensor | int = 0) -> Any:
+@overload
+def latest_place(flags: Tensor, none: Tensor | int = 0) -> Tensor: ...
+@overload
+def latest_place(flags: None, none: Tensor | int = 0) -> None: ...
+def latest_place(flags: Tensor | None, none: Tensor | int = 0) -> Tensor | None:
     """At each place from 0, the latest one whose flag is set, or else `none`."""
     if flags is None:
         return None

@@ -1,6 +1,6 @@
 """A clock among the entries of `state.to_dict()`. Zeros stand for a stream that has not begun."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -9,17 +9,18 @@ from hippo_torch._common.guard import INTEGERS
 from hippo_torch._common.state import entry, names
 from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
 from hippo_torch._runtime.transfer import to_device
+from hippo_torch._time import clock as clocks
 from hippo_torch._time import stamps
-from hippo_torch._time.clock import Clock, home, suspended
+from hippo_torch._time.clock import StateClock, StoredClock
 from hippo_torch._time.loops import PENDING
 
 # The first and the latest time of each stream, under a name that says their kind.
 _SPANS = {stamps.NUMBERS: "span", stamps.DATES: "span_of_dates", stamps.DURATIONS: "span_of_durations"}
 
 
-def to_dict(clock: Clock, rows: tuple[int, ...]) -> dict[str, Tensor]:
-    clock = clock.in_rows().spread(rows)
-    tensors = {"count": clock.counted().long()}  # an integer, so that no cast of the floats rounds it
+def to_dict(held: StateClock, rows: tuple[int, ...]) -> dict[str, Tensor]:
+    clock = clocks.stored(held, rows)
+    tensors = {"count": clock.counts.long()}  # an integer, so that no cast of the floats rounds it
     if clock.span is not None:
         tensors[_SPANS[clock.kind]] = clock.span.clone()
     if clock.elapsed is not None:
@@ -27,7 +28,9 @@ def to_dict(clock: Clock, rows: tuple[int, ...]) -> dict[str, Tensor]:
     return tensors
 
 
-def from_dict(tensors: Any, shape: tuple[int, ...], device: torch.device, backend: str, paced: bool = False) -> Clock:
+def from_dict(
+    tensors: Mapping[str, object], shape: tuple[int, ...], device: torch.device, backend: str, paced: bool = False
+) -> StoredClock:
     """The clock of a state whose samples are (batch, *channels) of `shape`, on `device`."""
     count = entry(tensors, "count", None, (*INTEGERS, torch.float64))
     count = entry(tensors, "count", shape if count.ndim > 1 else shape[: count.ndim], (count.dtype,))
@@ -36,19 +39,19 @@ def from_dict(tensors: Any, shape: tuple[int, ...], device: torch.device, backen
     kind = next((kind for kind, name in _SPANS.items() if name in names(tensors)), "")
     span = entry(tensors, _SPANS[kind], (*count.shape, 2), (torch.int64, torch.float64)) if kind else None
     elapsed = entry(tensors, "elapsed", count.shape, (torch.float64,)) if paced else None
-    place = home(device, backend)
+    place = clocks.home(device, backend)
     # Moved before it is widened, since the device that held it may lack float64.
-    clock = Clock(None, count, span, elapsed, kind).map(lambda tensor: to_device(tensor, place).clone())
-    clock = clock._replace(counts=clock.counted().detach().double()).simplified()
-    return suspended(clock.in_rows(), shape[:1], device, backend)
+    clock = StoredClock(count, span, elapsed, kind).map(lambda tensor: to_device(tensor, place).clone())
+    clock = clock._replace(counts=clock.counts.detach().double())
+    return clocks.stored(clock._replace(even=clocks.known_even(clock)), shape[:1])
 
 
-def emptied(carry: Tensor, clock: Clock) -> Tensor:
+def emptied(carry: Tensor, clock: StoredClock) -> Tensor:
     """`carry` with zeros wherever the count is zero, since the first sample of a stream is added to it."""
-    if clock.seen:
+    if clock.even is not None and clock.even.seen > 0:
         return carry
-    unbegun = to_device(clock.counted() == 0, carry.device)
-    return carry.masked_fill(unbegun.reshape(*unbegun.shape, *[1] * (carry.ndim - unbegun.ndim)), 0)
+    empty = to_device(clock.counts == 0, carry.device)
+    return carry.masked_fill(empty.reshape((*empty.shape, *[1] * (carry.ndim - empty.ndim))), 0)
 
 
 def _whole(count: Tensor) -> bool:

@@ -15,8 +15,8 @@ from hippo_torch._runtime import transfer
 from hippo_torch._time import checks, loops, padding
 from hippo_torch._time.clock import Timing
 
-TENSORS = 8  # the operator's first arguments
-_FLAGS, _WIDE = (torch.bool, *INTEGERS, *FLOATS), (torch.float64, torch.int64)
+_FLAGS = (torch.bool, *INTEGERS, *FLOATS)
+_WIDE = (torch.float64, torch.int64)
 _ADVANCE = {
     kind: f"void({kind}8[:,:], b1[:,:], b1[:,:], f8[:,:], f8[::1], {kind}8[:,::1], f8[::1], f8[:,::1], i8[:,::1], "
     "f8[::1], i8[:,::1], b1, f8, f8)"
@@ -27,10 +27,14 @@ _ADJOINT = (
     "f8[:,::1], f8[::1], f8[::1])"
 )
 _NOTHING_FOUND = np.full((4, 2), -1, np.int64)
-_NO_TIMES, _NO_FLAGS, _NO_RATES, _NO_SOURCE = (np.empty((0, 0), dtype) for dtype in ("i8", bool, "f8", "i8"))
+_NO_TIMES = np.empty((0, 0), np.int64)
+_NO_FLAGS = np.empty((0, 0), bool)
+_NO_RATES = np.empty((0, 0), np.float64)
+_NO_SOURCE = np.empty((0, 0), np.int64)
 
 
 def common_rows(sizes: Sequence[int]) -> int:
+    """The number of rows that `sizes` broadcast to."""
     for size in sizes:
         if size != 1:
             return size
@@ -45,9 +49,19 @@ def _rows(*tensors: Tensor | None) -> int:
     return common_rows([given.shape[0] for given in tensors if given is not None and given.ndim])
 
 
-def fake(*arguments: Any) -> tuple[Tensor, ...]:
-    times, mask, lengths, _, _, _, span, _, length, *_ = arguments
-    rows = _rows(*arguments[:TENSORS])
+def fake(
+    times: Tensor | None,
+    mask: Tensor | None,
+    lengths: Tensor | None,
+    reset: Tensor | None,
+    rates: Tensor | None,
+    count: Tensor,
+    span: Tensor | None,
+    elapsed: Tensor | None,
+    length: int,
+    *_: object,
+) -> tuple[Tensor, ...]:
+    rows = _rows(times, mask, lengths, reset, rates, count.flatten(), span, elapsed)
 
     def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.empty(rows, *shape, dtype=dtype, device="cpu")
@@ -57,14 +71,38 @@ def fake(*arguments: Any) -> tuple[Tensor, ...]:
     return empty(length), source, empty(), span, empty(), empty()
 
 
-def compute(*arguments: Any) -> tuple[Tensor, ...]:
+def compute(
+    times: Tensor | None,
+    mask: Tensor | None,
+    lengths: Tensor | None,
+    reset: Tensor | None,
+    rates: Tensor | None,
+    counts: Tensor,
+    span: Tensor | None,
+    elapsed: Tensor | None,
+    length: int,
+    where: str,
+    dated: bool,
+    long: float,
+) -> tuple[Tensor, ...]:
     """The operator `clock`: from a `Timing` and a `Clock` to the growth, source, counts, span, elapsed and first step.
 
+    `counts` is (rows,); or (batch, channels) where the rows are channels, so that errors can name the user's row.
     `dated` says whether the smallest int64 is NaT, and `long` is the least growth that may deserve a warning.
     """
-    tensors, (length, where, dated, long) = transfer.to_host(*arguments[:TENSORS]), arguments[TENSORS:]
-    (times, mask, lengths, reset, rates, counts, span, elapsed), rows = tensors, _rows(*tensors)
-    guard, each = Guard("clock", kernels.HOST), ((1, rows), length)
+    tensors = transfer.to_host(times, mask, lengths, reset, rates, counts, span, elapsed)
+    times, mask, lengths, reset, rates, counts, span, elapsed = tensors
+    channels = 1
+    if counts.ndim == 2 and min(counts.shape) > 1:
+        channels = counts.shape[1]
+        counts = counts.flatten()
+    if "/" in where:  # a saved program may give the number of channels there, after a slash
+        where, _, saved_channels = where.partition("/")
+        channels = int(saved_channels)
+
+    rows = _rows(times, mask, lengths, reset, rates, counts, span, elapsed)
+    each = (1, rows), length
+    guard = Guard("clock", kernels.HOST)
     guard.number("length", length, 0)
     guard.tensor("times", times, each, INTEGERS + FLOATS)
     guard.tensor("mask", mask, each, _FLAGS)
@@ -78,45 +116,55 @@ def compute(*arguments: Any) -> tuple[Tensor, ...]:
         checks.check_mixable([times, span])
     if mask is not None or lengths is not None or reset is not None:
         flags = padding.joined(Timing(None, mask, lengths, reset), length)
-        mask, reset = flags.mask, flags.reset
+        mask = flags.mask
+        reset = flags.reset
 
-    stamp = np.float64 if _floating(times, span) else np.int64
-    stamps, factors = _columns(_wide(times), rows, stamp), _columns(_wide(rates), rows, np.float64)
-    real, resets = (_columns(None if given is None else transfer.array(given), rows, bool) for given in (mask, reset))
-    count, after = _own(counts, (rows,), np.float64), _own(span, (rows, 2), stamp)
+    # What the loop reads.
+    stamp_type = np.float64 if _floating(times, span) else np.int64
+    stamps = _columns(_wide(times), rows, stamp_type)
+    real = _columns(None if mask is None else transfer.array(mask), rows, bool)
+    resets = _columns(None if reset is None else transfer.array(reset), rows, bool)
+    factors = _columns(_wide(rates), rows, np.float64)
+    epsilon = torch.finfo(times.dtype).eps if times is not None and times.is_floating_point() else 0.0
+
+    # What it writes.
+    count = _own(counts, (rows,), np.float64)
+    after = _own(span, (rows, 2), stamp_type)
     history = np.maximum(count - 1, 0) if elapsed is None else _own(elapsed, (rows,), np.float64)
-    growth, source, first_step = np.empty((rows, length)), np.empty(real.shape, np.int64), np.zeros(rows)
-    found, epsilon = _NOTHING_FOUND.copy(), torch.finfo(times.dtype).eps if _floating(times) else 0.0
+    growth = np.empty((rows, length))
+    source = np.empty(real.shape, np.int64)
+    first_step = np.zeros(rows)
+    found = _NOTHING_FOUND.copy()
+
+    inputs = stamps, real, resets, factors
     results = count, after, history, growth, source, first_step, found
-    _run(
-        loops.advance,
-        _ADVANCE[after.dtype.kind],
-        stamps,
-        real,
-        resets,
-        factors,
-        *results,
-        dated,
-        epsilon,
-        long or np.inf,
-    )
+    _run(loops.advance, _ADVANCE[after.dtype.kind], *inputs, *results, dated, epsilon, long or np.inf)
     if times is not None:
-        checks.report(found, stamps, after, times.dtype, where, dated)
+        rows_for_each = rows if times.shape[0] == 1 else channels
+        checks.report(found, stamps, after, times.dtype, where, rows_for_each, dated)
     return tuple(map(torch.from_numpy, (growth, source, count, after, history, first_step)))
 
 
 def one_sample(
-    time: NDArray[Any] | None, reset: NDArray[np.bool_] | None, counts: Any, span: Any, epsilon: float, long: float
+    time: NDArray[Any] | None,
+    reset: NDArray[np.bool_] | None,
+    counts: NDArray[Any],
+    span: NDArray[Any],
+    epsilon: float,
+    long: float,
 ) -> tuple[Array, Tensor, Tensor] | None:
-    """The growth, counts and span that `compute` gives for one real sample; None if it would have anything to say.
+    """The growth, counts and span that `compute` gives for one real sample; None if it would raise or warn.
 
     This is for single steps, so it takes arrays: `time` and `reset` as a step does, and `span` in 64 bits.
     """
     rows = common_rows([given.size for given in (counts, time, reset) if given is not None])
     if len(counts) not in (1, rows) or span.shape not in ((1, 2), (rows, 2)):
         return None
-    count, after, found = np.empty(rows), np.empty((rows, 2), span.dtype), _NOTHING_FOUND.copy()
-    count[:], after[:] = counts, span
+    count = np.empty(rows)
+    count[:] = counts
+    after = np.empty((rows, 2), span.dtype)
+    after[:] = span
+    found = _NOTHING_FOUND.copy()
     times = _NO_TIMES if time is None else np.full((rows, 1), time.reshape(-1, 1), span.dtype)
     flags = _NO_FLAGS if reset is None else reset.reshape(-1, 1)
     growth = np.empty((rows, 1))
@@ -127,7 +175,7 @@ def one_sample(
     return growth[:, 0], torch.from_numpy(count), torch.from_numpy(after)
 
 
-def _run(loop: Callable[..., None], signature: str, *arguments: Any) -> None:
+def _run(loop: Callable[..., None], signature: str, *arguments: object) -> None:
     compiled = kernels.compiled(loop, signature)
     if compiled is not None:
         return compiled(*arguments)
@@ -136,7 +184,9 @@ def _run(loop: Callable[..., None], signature: str, *arguments: Any) -> None:
 
 
 def _wide(tensor: Tensor | None) -> NDArray[Any] | None:
-    return None if tensor is None else transfer.array(tensor.double() if tensor.is_floating_point() else tensor.long())
+    if tensor is None:
+        return None
+    return transfer.array(tensor.double() if tensor.is_floating_point() else tensor.long())
 
 
 def _columns(values: NDArray[Any] | None, rows: int, dtype: type) -> NDArray[Any]:
@@ -155,10 +205,10 @@ def _own(tensor: Tensor | None, shape: tuple[int, ...], dtype: type) -> NDArray[
     return result
 
 
-def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
+def compute_adjoint(*tensors: Tensor | None) -> tuple[Tensor, ...]:
     """The gradients of `times`, `rates`, `span` and `elapsed`, each with a row for every clock."""
     times, rates, span, elapsed, growth, source, *gradients = transfer.to_host(*tensors)
-    to_growth, to_first_step, to_span, to_elapsed = gradients
+    grad_growth, grad_first_step, grad_span_after, grad_elapsed_after = gradients
     guard = Guard("clock_adjoint", kernels.HOST)
     guard.tensor("growth", growth, (None, None), torch.float64)
     rows, length = growth.shape
@@ -167,20 +217,23 @@ def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
     guard.tensor("span", span, ((1, rows), 2), _WIDE)
     guard.tensor("elapsed", elapsed, ((1, rows),), torch.float64)
     guard.tensor("source", source, (rows, (0, length)), torch.int64)
-    guard.tensor("grad_growth", to_growth, (rows, length), torch.float64)
-    guard.tensor("grad_first_step", to_first_step, (rows,), torch.float64)
-    guard.tensor("grad_span", to_span, (rows, 2), torch.float64)
-    guard.tensor("grad_elapsed", to_elapsed, (rows,), torch.float64)
-    stamp = np.float64 if _floating(times, span) else np.int64
-    stamps, factors = _columns(_wide(times), rows, stamp), _columns(_wide(rates), rows, np.float64)
-    origin, latest = _own(span, (rows, 2), stamp).T
+    guard.tensor("grad_growth", grad_growth, (rows, length), torch.float64)
+    guard.tensor("grad_first_step", grad_first_step, (rows,), torch.float64)
+    guard.tensor("grad_span", grad_span_after, (rows, 2), torch.float64)
+    guard.tensor("grad_elapsed", grad_elapsed_after, (rows,), torch.float64)
+    stamp_type = np.float64 if _floating(times, span) else np.int64
+    stamps = _columns(_wide(times), rows, stamp_type)
+    factors = _columns(_wide(rates), rows, np.float64)
+    origin, latest = _own(span, (rows, 2), stamp_type).T
     history = (latest - origin).astype(np.float64) if elapsed is None else _own(elapsed, (rows,), np.float64)
-    grad_times, grad_rates = np.zeros(stamps.shape), np.zeros(factors.shape)
-    grad_span, grad_elapsed = _own(to_span, (rows, 2), np.float64), _own(to_elapsed, (rows,), np.float64)
+    grad_times = np.zeros(stamps.shape)
+    grad_rates = np.zeros(factors.shape)
+    grad_span = _own(grad_span_after, (rows, 2), np.float64)
+    grad_elapsed = _own(grad_elapsed_after, (rows,), np.float64)
     _run(
         loops.adjoint,
         _ADJOINT.format(stamps.dtype.str[1:]),
-        *(stamps, factors, latest, history, *map(transfer.array, (growth, source, to_growth, to_first_step))),
+        *(stamps, factors, latest, history, *map(transfer.array, (growth, source, grad_growth, grad_first_step))),
         *(grad_span, grad_elapsed, grad_times, grad_rates, np.ones(length), np.zeros(length)),
     )
     if elapsed is None:  # it was the length of the span
@@ -188,7 +241,10 @@ def compute_adjoint(*tensors: Any) -> tuple[Tensor, ...]:
     return tuple(map(torch.from_numpy, (grad_times, grad_rates, grad_span, grad_elapsed)))
 
 
-def fake_adjoint(times: Tensor | None, rates: Tensor | None, span: Any, elapsed: Any, growth: Tensor, *_: Any) -> Any:
+def fake_adjoint(
+    times: Tensor | None, rates: Tensor | None, span: Tensor | None, elapsed: Tensor | None, growth: Tensor, *_: object
+) -> tuple[Tensor, ...]:
     rows, length = growth.shape
-    to_times, to_rates = (growth.new_empty(rows, 0 if given is None else length) for given in (times, rates))
-    return to_times, to_rates, growth.new_empty(rows, 2), growth.new_empty(rows)
+    grad_times = growth.new_empty(rows, 0 if times is None else length)
+    grad_rates = growth.new_empty(rows, 0 if rates is None else length)
+    return grad_times, grad_rates, growth.new_empty(rows, 2), growth.new_empty(rows)

@@ -1,7 +1,6 @@
 """One step of the gated HiPPO-RNN of Gu, Dao, Ermon, Rudra and Re, "HiPPO" (2020), arXiv:2008.07669."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +10,8 @@ from hippo_torch._common.checks import Values
 from hippo_torch._legs.tables import Device
 from hippo_torch._runtime import transfer
 from hippo_torch._time.call import placed
-from hippo_torch._time.clock import EVEN, Timing, home
+from hippo_torch._time.clock import EVEN, Clock, Timing, home, in_rows
+from hippo_torch._time.loops import PENDING
 from hippo_torch.nn import _layer
 from hippo_torch.nn._masked_step import idle_time, put_back
 from hippo_torch.nn.memory import LegS, take_step
@@ -33,7 +33,7 @@ class LegSCell(_layer.Layer):
         method, backend: as for `LegS`.
     """
 
-    _time_first = False  # as a cell of such an RNN
+    _time_first = False  # whether this is a cell of an RNN with batch_first=False
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class LegSCell(_layer.Layer):
         self,
         x: Tensor,
         state: LegSRNNState | Tensor | None = None,
-        time: Any = None,
+        time: object = None,
         reset: Values | None = None,
         mask: Values | None = None,
     ) -> tuple[Tensor, LegSRNNState]:
@@ -81,14 +81,19 @@ class LegSCell(_layer.Layer):
             hidden, state = self.forward(x[None], pack(hidden[None], memory), time, reset, mask)
             return hidden[0], state._replace(hidden=hidden[0])
         rows = x.shape[:1]
-        given = Timing(None, checks.one_flag("mask", mask, rows), None, checks.one_flag("reset", reset, rows))
+        given = Timing(mask=checks.one_flag("mask", mask, rows), reset=checks.one_flag("reset", reset, rows))
         flags = EVEN if mask is None and reset is None else placed(given, 1, x.device)
-        given = flags if home(x.device, self.memory.backend) == x.device else given  # beside the clock, if it can be
+        if home(x.device, self.memory.backend) == x.device:
+            given = flags  # the memory's clock is on this device too, so it can use the same copies
         reset = None if given.reset is None else given.reset[:, 0]
-        real, opens = flags.mask, _opening(x, memory, flags)
-        x = x if flags.invalid_rows is None else x.masked_fill(flags.invalid_rows, torch.nan)
-        x = x if real is None else torch.where(real, x, 0)
-        hidden = hidden if opens is None else torch.where(opens, 0, hidden)
+        real = flags.mask
+        if flags.invalid_rows is not None:
+            x = x.masked_fill(flags.invalid_rows, torch.nan)
+        if real is not None:
+            x = torch.where(real, x, 0)
+        starts_stream = _starts_stream(x, memory, flags)
+        if starts_stream is not None:
+            hidden = torch.where(starts_stream, 0, hidden)
 
         written = self._linear(self.write, x, hidden)
         if mask is None:
@@ -99,27 +104,32 @@ class LegSCell(_layer.Layer):
         candidate, gate = self._linear(self.read, x, c.flatten(1)).to(hidden.dtype).chunk(2, 1)
         updated = torch.lerp(hidden, candidate.tanh(), gate.sigmoid())
 
-        hidden = updated if real is None else torch.where(real, updated, hidden)
-        return hidden, LegSRNNState(hidden, (memory,))
+        if real is not None:
+            updated = torch.where(real, updated, hidden)
+        return updated, LegSRNNState(updated, (memory,))
 
-    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSRNNState:
+    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSRNNState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         return from_dict(tensors, (self.hidden_size,), [self.memory])
 
     def _linear(self, layer: nn.Module, x: Tensor, other: Tensor) -> Tensor:
-        # Opacus looks for the batch on one axis in all layers of a model, and expanded weights on the first.
         both = torch.cat([x, other], 1)
+        # Opacus expects the batch on the same axis in all layers of a model, so a time-first RNN puts it second.
+        # Torch's expanded weights, which are not parameters, always expect it first.
         if self._time_first and all(isinstance(weight, nn.Parameter) for weight in layer.parameters()):
             return layer(both.unsqueeze(0)).squeeze(0)
         return layer(both)
 
 
-def _opening(x: Tensor, memory: Any, flags: Timing) -> Tensor | None:
-    """The rows of a step that start a stream, as (batch, 1); None for none."""
-    opens = flags.reset
-    fits = isinstance(memory, LegSState) and memory._carry.shape[0] == x.shape[0]  # else the memory says why not
-    pending = memory._clock.pending() if fits else None
-    if pending is not None:
-        pending = transfer.to_device(pending, x.device).unsqueeze(1)
-        opens = pending if opens is None else opens | pending
-    return opens if opens is None or flags.mask is None else opens & flags.mask
+def _starts_stream(x: Tensor, memory: LegSState | None, flags: Timing) -> Tensor | None:
+    """The rows of a step that start a stream after a reset, as (batch, 1); None for none."""
+    starts = flags.reset
+    # A state that does not fit is passed over here, and refused by the memory.
+    fits = isinstance(memory, LegSState) and memory._carry.shape[0] == x.shape[0] and not memory._clock.by_channel()
+    clock = in_rows(memory._clock) if memory is not None and fits else None
+    if isinstance(clock, Clock):
+        pending = transfer.to_device(clock.counts == PENDING, x.device).unsqueeze(1)
+        starts = pending if starts is None else starts | pending
+    if starts is None or flags.mask is None:
+        return starts
+    return starts & flags.mask

@@ -20,7 +20,7 @@ from hippo_torch._runtime.torch_private import transformed
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import entries, stamps
 from hippo_torch._time.call import read_timing
-from hippo_torch._time.clock import EVEN, Clock, Timing
+from hippo_torch._time.clock import EVEN, AnyClock, Timing
 from hippo_torch.nn import _mixer_parts as parts
 from hippo_torch.nn import _mixer_ranks
 from hippo_torch.nn._layer import Layer
@@ -202,7 +202,7 @@ class LegSMixer(Layer):
                 "give Opacus grad_sample_mode='ew'"
             )
 
-    def _run(self, x: Tensor, state: LegSMixerState | None, timing: Timing) -> tuple[Tensor, Carry, Clock]:
+    def _run(self, x: Tensor, state: LegSMixerState | None, timing: Timing) -> tuple[Tensor, Carry, AnyClock]:
         """The output for `x`, both (batch, length, d_model), and the two parts of the next state."""
         clock = None
         carry = None
@@ -269,7 +269,7 @@ class LegSMixer(Layer):
         mixed = inner + self.keys * self.order + self.keys + self.heads
         return (batch, self.taps - 1, mixed), (batch, self.keys, self.order, inner), (batch, self.heads)
 
-    def _resumed_clock(self, state: object, timing: Timing, x: Tensor) -> Clock:
+    def _resumed_clock(self, state: object, timing: Timing, x: Tensor) -> AnyClock:
         """The clock of `state`, if this layer can go on with that state on `x`."""
         if not isinstance(state, LegSMixerState):
             raise TypeError(

@@ -1,5 +1,6 @@
 """All that resuming a stream of a `LegSMixer` needs."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,8 +11,8 @@ from hippo_torch._common.state import Change, State, register
 from hippo_torch._mixer.call import Carry, history_dtype
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import entries
-from hippo_torch._time.clock import Clock
-from hippo_torch._time.clocked_state import ClockedState, saved_span
+from hippo_torch._time.clock import Clock, StateClock, StoredClock
+from hippo_torch._time.clocked_state import ClockedState, from_leaves, join, saved_span
 
 FORMAT_VERSION = 1
 
@@ -26,23 +27,27 @@ class LegSMixerState(ClockedState):
     # Saved files name this class by its module, so it must stay importable from here.
     __slots__ = ("_history", "_recent")
 
-    def __init__(self, carry: Carry, clock: Clock) -> None:
+    def __init__(self, carry: Carry, clock: StateClock) -> None:
         State.__init__(self, carry.coefficients)
-        self._recent, self._history, self._clock = carry.recent, carry.history, clock
+        self._recent = carry.recent
+        self._history = carry.history
+        self._clock = clock
 
     @property
     def coefficients(self) -> Tensor:
         """The latest coefficients, (batch, expand * d_model, keys, order), in float32 or float64."""
         return self._carry.permute(0, 3, 1, 2).clone(memory_format=torch.contiguous_format)
 
-    def to(self, *args: Any, **kwargs: Any) -> "LegSMixerState":
+    def to(self, *args: object, **kwargs: object) -> "LegSMixerState":
         """The state on another device or in another precision, as `Tensor.to`; never below float32."""
-        target = self._carry.new_empty(0).to(*args, **kwargs)
+        convert: Callable[..., Tensor] = self._carry.new_empty(0).to
+        target = convert(*args, **kwargs)
         if not target.is_floating_point():
             raise TypeError(f"a LegSMixerState needs a real floating-point dtype, but got {target.dtype}")
-        device, working = target.device, working_dtype(target.dtype)
+        device = target.device
+        working = working_dtype(target.dtype)
         history = self._history.to(device, history_dtype(device))
-        clock = clocks.suspended(self._clock.in_rows().to(clocks.home(device)), self._carry.shape[:1], device)
+        clock = clocks.moved(self._clock, self._rows(), device)
         return LegSMixerState(Carry(self._recent.to(device, working), self._carry.to(device, working), history), clock)
 
     def to_dict(self) -> dict[str, Tensor]:
@@ -58,7 +63,8 @@ class LegSMixerState(ClockedState):
 
     def _identity(self) -> dict[str, Any]:
         _, keys, order, channels = self._carry.shape
-        heads, conv = self._history.shape[1], self._recent.shape[1] + 1
+        heads = self._history.shape[1]
+        conv = self._recent.shape[1] + 1
         return {"order": order, "keys": keys, "heads": heads, "channels": channels, "conv": conv}
 
     def _traits(self) -> dict[str, Any]:
@@ -68,7 +74,7 @@ class LegSMixerState(ClockedState):
 
     @classmethod
     def _joined(cls, states: list["LegSMixerState"]) -> "LegSMixerState":
-        clock = clocks.join([state._clock for state in states], [state._carry.shape[:1] for state in states])
+        clock = join([state._clock for state in states], [state._carry.shape[:1] for state in states])
         carries = (state._tensors() for state in states)
         return LegSMixerState(Carry(*map(torch.cat, zip(*carries, strict=True))), clock)
 
@@ -79,14 +85,14 @@ class LegSMixerState(ClockedState):
 
     def __getstate__(self) -> dict[str, Any]:
         # What is in float64 is saved as lists, since `map_location` may name a device that cannot hold it.
-        clock = self._clock.in_rows().spread(self._carry.shape[:1])
+        clock = clocks.stored(self._clock, self._rows())
         return {
             "version": FORMAT_VERSION,
             "coefficients": self._carry.detach(),
             "recent": self._recent.detach(),
             "history": self._history.tolist(),
             "heads": self._history.shape[1],
-            "count": clock.counted().tolist(),
+            "count": clock.counts.tolist(),
             "span": None if clock.span is None else clock.span.flatten().tolist(),
             "kind": clock.kind,
         }
@@ -94,23 +100,25 @@ class LegSMixerState(ClockedState):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._check_format(saved, FORMAT_VERSION)
         State.__init__(self, saved["coefficients"])
-        batch, device = len(self._carry), self._carry.device
+        batch = len(self._carry)
+        device = self._carry.device
         self._recent = saved["recent"]
         history = self._carry.new_tensor(saved["history"], dtype=history_dtype(device))
-        self._history, span = history.view(batch, saved["heads"]), saved_span(saved["span"], (batch,))
-        clock = Clock(None, torch.tensor(saved["count"], dtype=torch.float64, device="cpu"), span, None, saved["kind"])
-        self._clock = clocks.suspended(clock.simplified(), (batch,), device)
+        self._history = history.view(batch, saved["heads"])
+        counts = torch.tensor(saved["count"], dtype=torch.float64, device="cpu")
+        clock = Clock(counts, saved_span(saved["span"], (batch,)), None, saved["kind"])
+        self._clock = clocks.suspended(clocks.simplest(clock), (batch,), device)
 
 
-def _leaves(state: LegSMixerState) -> tuple[dict[str, Any], str]:
+def _leaves(state: LegSMixerState) -> tuple[dict[str, Tensor], str]:
     own = {"_recent": state._recent, "_carry": state._carry, "_history": state._history}
-    return own | state._clock_leaves(), state._clock.kind
+    return own | state._clock_leaves(), clocks.kind_of(state._clock)
 
 
-def _unflatten(leaves: Any, kind: str) -> LegSMixerState:
+def _unflatten(leaves: Iterable[Tensor], kind: str) -> LegSMixerState:
     recent, coefficients, history, counts, *span = leaves
-    clock = Clock(None, counts, span[0] if span else None, None, kind)
-    return LegSMixerState(Carry(recent, coefficients, history), clock.simplified())
+    clock = StoredClock(counts, span[0] if span else None, None, kind)
+    return LegSMixerState(Carry(recent, coefficients, history), from_leaves(clock, coefficients))
 
 
 register(LegSMixerState, _leaves, _unflatten)

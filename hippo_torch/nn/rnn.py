@@ -19,7 +19,7 @@ from hippo_torch._rnn import sequence
 from hippo_torch._runtime import transfer
 from hippo_torch._time import call as time
 from hippo_torch._time import padding
-from hippo_torch._time.clock import Clock, Timing, home
+from hippo_torch._time.clock import EvenClock, Timing, home, span_of
 from hippo_torch.nn import _whether_to_fuse as fusing
 from hippo_torch.nn._layer import Layer
 from hippo_torch.nn.cell import LegSCell
@@ -31,9 +31,9 @@ Init = TypeVar("Init", bound=Callable[..., None])
 
 def _warns_of_a_layer_count(init: Init) -> Init:
     @functools.wraps(init)
-    def checked(self: nn.Module, *args: Any, **kwargs: Any) -> None:
+    def checked(self: nn.Module, *args: object, **kwargs: object) -> None:
         init(self, *args, **kwargs)
-        if len(args) > 2 and args[2] is not None and args[2] <= 4:
+        if len(args) > 2 and args[2] is not None and cast(int, args[2]) <= 4:
             warnings.warn(
                 f"the third argument of LegSRNN is the memory's order, not num_layers as in nn.GRU; "
                 f"write order={args[2]} or num_layers={args[2]}",
@@ -75,9 +75,12 @@ class LegSRNN(Layer):
         super().__init__()
         if not 0 <= dropout <= 1:
             raise ValueError(f"dropout must be a probability, from 0 to 1, but got {dropout!r}")
-        self.input_size, self.hidden_size = input_size, hidden_size
+        self.input_size = input_size
+        self.hidden_size = hidden_size
         self.num_layers = checks.whole_number("num_layers", num_layers, 1)
-        self.batch_first, self.dropout, self.bidirectional = batch_first, dropout, bool(bidirectional)
+        self.batch_first = batch_first
+        self.dropout = dropout
+        self.bidirectional = bool(bidirectional)
         directions = 1 + self.bidirectional
         shared: dict[str, Any] = {"bias": bias, "channels": channels, "method": method, "backend": backend}
         self.cells = nn.ModuleList(
@@ -96,7 +99,7 @@ class LegSRNN(Layer):
         self,
         x: Tensor | PackedSequence,
         state: LegSRNNState | Tensor | None = None,
-        times: Any = None,
+        times: object = None,
         lengths: Values | None = None,
         mask: Values | None = None,
         reset: Values | PackedSequence | None = None,
@@ -116,7 +119,7 @@ class LegSRNN(Layer):
         checks.features(x, (2, 3), "(batch, length, input_size)", self.input_size)
         layout = checks.layout(x if x.ndim == 3 else x[:, 0], self.batch_first)
         memory = self._cell(0).memory
-        timing = time.read_timing(layout, times, lengths, mask, cast(Any, reset))
+        timing = time.read_timing(layout, times, lengths, mask, cast("Values | None", reset))
         hiddens, memories = unpack(state, x, (len(self.cells), *layout.shape[:1], self.hidden_size), len(self.cells))
         if self.bidirectional and times is not None and memories[0] is not None:
             raise ValueError("a bidirectional RNN with times cannot resume; pass state.hidden to keep only that")
@@ -127,71 +130,95 @@ class LegSRNN(Layer):
         output, state = self._layers(layout, x[None], hiddens[:, None], memories, timing)
         return output[0], state._replace(hidden=state.hidden[:, 0])
 
-    def state_from_dict(self, tensors: Mapping[str, Any]) -> LegSRNNState:
+    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSRNNState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
-        return from_dict(tensors, (len(self.cells), self.hidden_size), [cell.memory for cell in self.cells])
+        memories = [self._cell(index).memory for index in range(len(self.cells))]
+        return from_dict(tensors, (len(self.cells), self.hidden_size), memories)
 
     def extra_repr(self) -> str:
         return f"batch_first={self.batch_first}, dropout={self.dropout}, bidirectional={self.bidirectional}"
 
-    def _cell(self, index: int) -> Any:
-        return self.cells[index]
+    def _cell(self, index: int) -> LegSCell:
+        return cast(LegSCell, self.cells[index])
 
     def _layers(
-        self, layout: Layout, x: Tensor, hiddens: Tensor, memories: Sequence[Any], timing: Timing
+        self, layout: Layout, x: Tensor, hiddens: Tensor, memories: Sequence[LegSState | None], timing: Timing
     ) -> tuple[Tensor, LegSRNNState]:
-        real = None if timing.mask is None else layout.swap(transfer.to_device(timing.mask, x.device)).unsqueeze(2)
-        x, axis = padding.nan_in_invalid_rows(x, timing, layout.time_first), 0 if layout.time_first else 1
+        real = None
+        if timing.mask is not None:
+            real = layout.swap(transfer.to_device(timing.mask, x.device)).unsqueeze(2)
+        x = padding.nan_in_invalid_rows(x, timing, layout.time_first)
+        axis = 0 if layout.time_first else 1
         finals: list[LegSRNNState] = []
         for layer in range(self.num_layers):
-            x = nn.functional.dropout(x, self.dropout, self.training) if layer else x
-            x, index = x if real is None else torch.where(real, x, 0), len(finals)
+            if layer > 0:
+                x = nn.functional.dropout(x, self.dropout, self.training)
+            if real is not None:
+                x = torch.where(real, x, 0)
+            index = len(finals)
             output, final = _run(self._cell(index), layout, x, hiddens[index], memories[index], timing)
             finals.append(final)
             if self.bidirectional:
-                index, mirrored = index + 1, sequence.mirrored(timing)
+                index += 1
+                mirrored = sequence.mirrored(timing)
                 back, final = _run(self._cell(index), layout, x.flip(axis), hiddens[index], memories[index], mirrored)
                 output = torch.cat([output, back.flip(axis)], 2)
                 finals.append(final)
             x = output
-        return x, LegSRNNState(
-            torch.stack([final.hidden for final in finals]), tuple(final.memory[0] for final in finals)
-        )
+        hidden = torch.stack([final.hidden for final in finals])
+        return x, LegSRNNState(hidden, tuple(final.memory[0] for final in finals))
 
-    def _packed(self, x: PackedSequence, state: Any, times: Any, reset: Any) -> tuple[PackedSequence, LegSRNNState]:
+    def _packed(
+        self,
+        x: PackedSequence,
+        state: LegSRNNState | Tensor | None,
+        times: object,
+        reset: Values | PackedSequence | None,
+    ) -> tuple[PackedSequence, LegSRNNState]:
         checks.features(x.data, (2,), "packed from (batch, length, input_size)", self.input_size)
         padded, lengths = pad_packed_sequence(x, self.batch_first)
-        times, reset = (self._padded(name, given, lengths) for name, given in (("times", times), ("reset", reset)))
-        output, state = self.forward(padded, state, times, lengths, None, reset)
-        steps, rows = (torch.arange(len(lengths), device="cpu") < x.batch_sizes[:, None]).nonzero().unbind(1)
-        rows = rows if x.sorted_indices is None else x.sorted_indices[rows]
-        data = cast(Tensor, output)[(rows, steps) if self.batch_first else (steps, rows)]
-        return PackedSequence(data, x.batch_sizes, x.sorted_indices, x.unsorted_indices), state
+        if isinstance(times, PackedSequence):
+            times = self._padded("times", times, lengths)
+        if isinstance(reset, PackedSequence):
+            reset = self._padded("reset", reset, lengths)
+        output, after = self.forward(padded, state, times, lengths, None, reset)
 
-    def _padded(self, name: str, given: Any, lengths: Tensor) -> Any:
-        if not isinstance(given, PackedSequence):
-            return given
+        # Pack the output in the order of `x.data`: step by step, and within a step by falling length.
+        present = torch.arange(len(lengths), device="cpu") < x.batch_sizes[:, None]
+        steps, rows = present.nonzero().unbind(1)
+        if x.sorted_indices is not None:
+            rows = x.sorted_indices[rows]
+        data = cast(Tensor, output)[(rows, steps) if self.batch_first else (steps, rows)]
+        return PackedSequence(data, x.batch_sizes, x.sorted_indices, x.unsorted_indices), after
+
+    def _padded(self, name: str, given: PackedSequence, lengths: Tensor) -> Tensor:
         padded, own = pad_packed_sequence(given, self.batch_first)
         if not torch.equal(own, lengths):
             raise ValueError(f"packed {name} must have the lengths of x, but got {own.tolist()}")
         return padded
 
 
-def _run(cell: Any, layout: Layout, x: Tensor, hidden: Tensor, memory: Any, timing: Timing) -> tuple[Tensor, Any]:
+def _run(
+    cell: LegSCell, layout: Layout, x: Tensor, hidden: Tensor, memory: LegSState | None, timing: Timing
+) -> tuple[Tensor, LegSRNNState]:
     """One cell over `x`: its outputs, and its last state."""
-    stamps = [timing.times, memory._clock.span if isinstance(memory, LegSState) else None]
-    timed = torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in stamps)
-    if fusing.untouched(cell, LegSCell) and fusing.fusable(x, cell.write, cell.memory, cell.read) and not timed:
-        settings, weights = fusing.settings(cell.memory, working_dtype(x.dtype)), fusing.weights(cell.write, cell.read)
+    stamps = [timing.times, span_of(memory._clock) if isinstance(memory, LegSState) else None]
+    times_need_grad = torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in stamps)
+    fusable = fusing.untouched(cell, LegSCell) and fusing.fusable(x, cell.write, cell.memory, cell.read)
+    if fusable and not times_need_grad:
+        settings = fusing.settings(cell.memory, working_dtype(x.dtype))
+        weights = fusing.weights(cell.write, cell.read)
         layout = layout.with_channels(weights.write.shape[0])
         before = resume(memory, settings, layout, x, timing)
         output, hidden, after = sequence.fused(settings, weights, layout, x, hidden, before, timing)
         return output, LegSRNNState(hidden, (suspend(after, settings, layout),))
     if timing.times is not None and timing.times.is_cpu:
-        time.advance(Clock(), timing, layout.length, HOST)  # only now can an error name its position
+        # Check all the times at once, since an error from a single step could not name its position.
+        time.advance(EvenClock(), timing, layout.length, HOST)
     outputs, state = sequence.stepwise(cell, layout, x, pack(hidden, memory), timing)
     if outputs:
-        return torch.stack(outputs, 0 if layout.time_first else 1), state
+        return torch.stack(outputs, 0 if layout.time_first else 1), cast(LegSRNNState, state)
     if memory is None:
-        _, memory = cell.memory(hidden.new_zeros(len(hidden), 0, cell.write.out_features), return_state=True)
+        nothing = hidden.new_zeros(len(hidden), 0, cell.write.out_features)
+        memory = cast(LegSState, cell.memory(nothing, return_state=True)[1])
     return x.new_zeros(*x.shape[:2], hidden.shape[1]), LegSRNNState(hidden, (memory,))

@@ -98,6 +98,29 @@ def test_errors_name_the_users_row_and_the_block_takes_no_such_mask():
         LegSBlock(4)(x, mask=x > 0)
 
 
+def test_errors_name_the_only_row_whichever_channel_meets_the_fault():
+    mask = torch.tensor([False, False, True]).expand(1, 3, 3)
+    with pytest.raises(ValueError, match=r"times\[0, 2\] = 1 follows 2"):
+        legs(torch.ones(1, 3, 3), 3, times=[[0, 2, 1]], mask=mask)
+
+
+def test_a_saved_program_that_has_the_channels_in_its_text_still_names_the_users_row():
+    times, count = torch.tensor([[0, 1, 2], [0, 2, 1]]).repeat_interleave(4, 0), torch.zeros(1, dtype=torch.float64)
+    with pytest.raises(ValueError, match=r"times\[1, 2\] = 1 follows 2"):
+        torch.ops.hippo_torch.clock(times, None, None, None, None, count, None, None, 3, "[{row}, {step}]/4", False, 0)
+
+
+def test_vmap_takes_times_beside_a_mask_on_each_channel():
+    x, mask = torch.randn(2, 3, 5, 2, dtype=torch.float64), torch.rand(2, 3, 5, 2) < 0.7
+    times = torch.stack([uneven(3, 5), uneven(3, 5)])
+
+    def call(x, times, mask):
+        _, state = legs(x, 3, "foh", times=times, mask=mask, return_state=True)
+        return legs(x, 3, "foh", times=times + 100, mask=mask, state=state)
+
+    assert_close(torch.vmap(call)(x, times, mask), torch.stack(list(map(call, x, times, mask))))
+
+
 @pytest.mark.parametrize("layer", [LegS(3), LegT(3, 9)], ids=["LegS", "LegT"])
 def test_bad_lengths_and_resets_are_named_by_the_users_row(layer):
     x = torch.ones(2, 3, 4)

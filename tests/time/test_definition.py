@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from hippo_torch._time import definition, operator, padding
-from hippo_torch._time.clock import Clock, Timing
+from hippo_torch._time.clock import Clock, EvenClock, Timing, as_tensors
 from tests.support import uneven
 
+NEW = as_tensors(EvenClock())
 OPTIONS = [
     " ".join(names) for n in range(5) for names in itertools.combinations(["times", "mask", "reset", "rates"], n)
 ]
@@ -29,7 +30,7 @@ def timing(given, length, start, integers=False, shared=False):
 @pytest.mark.parametrize("stamps", ["float", "integer", "shared"])
 @pytest.mark.parametrize("given", OPTIONS)
 def test_both_clocks_agree_over_several_calls_and_so_do_their_gradients(given, stamps):
-    ours, hosts, losses, inputs = Clock(), Clock(), [0, 0], []
+    ours, hosts, losses, inputs = NEW, NEW, [0, 0], []
     for call, length in enumerate([1, 0, 2, 1, 13, 1, 5]):
         now = timing(given, length, 100 * call, stamps == "integer", stamps == "shared")
         got, want = definition.advance(ours, now, length, True), operator.advance(hosts, now, length, 0.0)
@@ -49,7 +50,7 @@ def test_both_clocks_agree_over_several_calls_and_so_do_their_gradients(given, s
 
 @pytest.mark.parametrize("length", [1, 4])
 def test_an_even_call_resumes_from_any_count(length):
-    clock = Clock(None, torch.tensor([-1, 0, 1, 2, 2**40], dtype=torch.float64))
+    clock = Clock(torch.tensor([-1, 0, 1, 2, 2**40], dtype=torch.float64))
     got, want = definition.advance(clock, Timing(), length), operator.advance(clock, Timing(), length, 0.0)
     assert torch.equal(got.growth, want.growth)
     assert torch.equal(got.after.counts, want.after.counts)
@@ -71,13 +72,13 @@ def test_neither_a_nan_nor_a_huge_sum_crosses_a_reset():
     ],
 )
 def test_a_bad_time_turns_its_own_row_to_nan(times, kind):
-    growth = definition.advance(Clock(), Timing(torch.tensor([[0, 1, 2], times]), kind=kind), 3).growth
+    growth = definition.advance(NEW, Timing(torch.tensor([[0, 1, 2], times]), kind=kind), 3).growth
     assert growth[0].tolist() == [-1, torch.inf, 1]
     assert growth[1].isnan().all()
 
 
 def test_integers_keep_their_whole_range_and_are_never_rounded():
-    ticks = definition.advance(Clock(), Timing(torch.tensor([[1 - 2**63, 2**62, 2**63 - 1]]), kind="numbers"), 3)
+    ticks = definition.advance(NEW, Timing(torch.tensor([[1 - 2**63, 2**62, 2**63 - 1]]), kind="numbers"), 3)
     assert ticks.growth.tolist() == [[-1, torch.inf, 1 / 3]]
     assert definition.advance(ticks.after, Timing(torch.tensor([[1e19]]), kind="numbers"), 1).growth.isnan().all()
 
@@ -85,6 +86,6 @@ def test_integers_keep_their_whole_range_and_are_never_rounded():
 def test_steps_give_openings_and_gaps():
     given = Timing(torch.tensor([[1, 2, 4, 0, 7, 9]]), torch.tensor([[1, 0, 1, 0, 1, 1]]), kind="numbers")
     given = padding.joined(given._replace(reset=torch.tensor([[0, 0, 0, 1, 0, 0]])), 6)
-    opens, gaps, after = definition.steps(Clock(), given, 6)
+    opens, gaps, after = definition.steps(NEW, given, 6)
     assert (opens.tolist(), gaps.tolist()) == ([[1, 0, 0, 0, 1, 0]], [[0, 0, 3, 0, 0, 2]])
     assert (after.counts.tolist(), after.span.tolist()) == ([2], [[7, 9]])
