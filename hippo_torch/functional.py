@@ -84,7 +84,7 @@ def legs(
         dtype of `x`; and the state, if asked for.
     """
     settings = arguments.settings(order, method, backend)
-    x = checks.real_tensor("x", x)
+    x = checks.float_tensor("x", x)
     layout = given = checks.layout(x, batch_first)
     timing = time.read_timing(layout, times, lengths, mask, reset, by_channel=True)
     samples = x.reshape(*layout.axes(layout.batch, layout.length), layout.channels)

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from hippo_torch._numba.jit import inlined, kernel
-from hippo_torch._numba.kinds import Array, ContiguousReals1, ContiguousReals2, Pointer
+from hippo_torch._numba.kinds import Array, ContiguousFloats1, ContiguousFloats2, Pointer
 from hippo_torch._numba.simd import LANES, lane_sum, load, pointer, prefetch, store
 from hippo_torch._runtime import threads
 from hippo_torch._runtime.transfer import array
@@ -41,9 +41,9 @@ def _share(loop: Callable[..., None], first_argument: float | Array, c: Tensor, 
 
 def _normalize(
     floor: float,
-    c: ContiguousReals2,
-    scales: ContiguousReals1,
-    scaled: ContiguousReals1,
+    c: ContiguousFloats2,
+    scales: ContiguousFloats1,
+    scaled: ContiguousFloats1,
     count: int,
     first: int,
     stop: int,
@@ -58,10 +58,10 @@ def _normalize(
 
 
 def _adjoint(
-    gradients: ContiguousReals2,
-    c: ContiguousReals2,
-    scales: ContiguousReals1,
-    scaled: ContiguousReals1,
+    gradients: ContiguousFloats2,
+    c: ContiguousFloats2,
+    scales: ContiguousFloats1,
+    scaled: ContiguousFloats1,
     count: int,
     first: int,
     stop: int,

@@ -18,7 +18,7 @@ from hippo_torch._common.operators import Context
 from hippo_torch._legs import backends, routing
 from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.interface import Settings
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import definition, loops
 from hippo_torch._time.clock import Clock, EvenClock, Ticks, Timing, as_tensors
 
@@ -58,7 +58,7 @@ def by_definition(pace: Tensor, counts: Tensor | None, elapsed: Tensor | None) -
 
 
 def _has_kernel(settings: Settings, pace: Tensor, x: Tensor) -> bool:
-    if (x.is_cpu and settings.backend != "triton") or is_traced() or not is_plain_tensor(pace):
+    if (x.is_cpu and settings.backend != "triton") or is_traced() or not is_bare_tensor(pace):
         return False
     # The samples that the block writes are in the working precision.
     route = routing.route(settings, x.new_empty(1, 1, 1, dtype=working_dtype(x.dtype)), "times")
@@ -91,7 +91,7 @@ class _ByKernel(torch.autograd.Function):
 
         pace, counts, elapsed, growth, history = ctx.saved_tensors
         given = grad_growth, grad_elapsed
-        bare = all(gradient is None or is_plain_tensor(gradient) for gradient in given)
+        bare = all(gradient is None or is_bare_tensor(gradient) for gradient in given)
         if grad_growth is not None and bare and not torch.is_grad_enabled() and not is_traced():
             with Fallback(pace.device, ctx.backend, _prove):
                 to_pace, to_elapsed = triton_kernels.tick_back(pace, growth, history, grad_growth, grad_elapsed)

@@ -74,7 +74,7 @@ def order(value: object) -> int:
     return checked
 
 
-def real_tensor(name: str, value: object) -> Tensor:
+def float_tensor(name: str, value: object) -> Tensor:
     """A tensor of samples or coefficients; integers and booleans become the default float type."""
     if isinstance(value, torch.fx.Proxy):
         raise TypeError(
@@ -97,7 +97,7 @@ def real_tensor(name: str, value: object) -> Tensor:
 
 def features(x: Tensor, ranks: tuple[int, ...], form: str, size: int) -> None:
     """The input of a trainable layer: one of `ranks` axes, with `size` features on the last."""
-    if real_tensor("x", x).ndim not in ranks or x.shape[-1] != size:
+    if float_tensor("x", x).ndim not in ranks or x.shape[-1] != size:
         raise ValueError(f"x must be {form} with {size} features, but has shape {tuple(x.shape)}")
 
 
@@ -105,7 +105,7 @@ def positions(points: int | Values) -> Tensor:
     """A count of even positions in [0, 1], or the positions themselves, in float64 on the host."""
     if isinstance(points, (numbers.Integral, torch.SymInt)):
         return torch.linspace(0, 1, whole_number("points", points, 0), dtype=torch.float64, device="cpu")
-    given = real_tensor("points", as_tensor("points", points))
+    given = float_tensor("points", as_tensor("points", points))
     if given.ndim != 1:
         raise ValueError(f"points must be a count or a 1-D array of positions, but has shape {tuple(given.shape)}")
     return given.cpu().double()

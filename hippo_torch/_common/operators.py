@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hippo_torch._common import kernels
-from hippo_torch._runtime.torch_private import constant_when_compiled, is_plain_tensor, is_traced, transformed
+from hippo_torch._runtime.torch_private import constant_when_compiled, is_bare_tensor, is_traced, transformed
 
 _LIBRARY = torch.library.Library("hippo_torch", "DEF")
 
@@ -70,7 +70,7 @@ class Operator:
         first among the `arguments`, and `backend` is as in `for_backend`.
         """
         tensors = [tensor for tensor in arguments[: self.tensors] if tensor is not None]
-        if is_traced() or not all(map(is_plain_tensor, tensors)):
+        if is_traced() or not all(map(is_bare_tensor, tensors)):
             return for_backend(self, tensors[0], backend)(*arguments)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return self.eager(*arguments)

@@ -12,7 +12,7 @@ from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs import slope as slopes
 from hippo_torch._legs.interface import Settings
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import call as time
 from hippo_torch._time import padding
 from hippo_torch._time.clock import AnyClock, EvenClock, Ticks, Timing, home
@@ -32,7 +32,7 @@ def run(
     """The coefficients for `x`, which has the three axes of `layout`; and, if `keep`, the stream after it."""
     seen = stream.clock.seen if isinstance(stream.clock, EvenClock) and not timing.uneven() else None
     settings = settings._replace(seen=seen, time_first=layout.time_first)
-    eager = not is_traced() and is_plain_tensor(x)
+    eager = not is_traced() and is_bare_tensor(x)
     if eager and not x.is_cpu:
         route = routing.route(settings, x, "all" if all_states else "last", timing.padded())
         if route.on_host:

@@ -22,7 +22,7 @@ from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs import routing
 from hippo_torch._legs.interface import Settings, Stepper
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import call as time_call
 from hippo_torch._time import host, stamps
 from hippo_torch._time.clock import AnyClock, Clock, EvenClock, StateClock, StoredClock, check_continues, in_rows
@@ -61,7 +61,7 @@ def quick_step(
 ) -> tuple[Tensor, Tensor, AnyClock] | None:
     """The coefficients, the carry and the clock after `x` (batch, *channels); None if the general call must serve."""
     if is_traced() or not (
-        is_plain_tensor(x) and type(carry) is Tensor and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype
+        is_bare_tensor(x) and type(carry) is Tensor and x.is_cpu and carry.is_cpu and x.dtype is carry.dtype
     ):
         return None
     kernel = _kernel(backend, method, order, x.dtype, x.shape, carry.shape)
@@ -91,7 +91,7 @@ def _is_row_flags(reset: object, x: Tensor) -> TypeGuard[Tensor]:
     """Whether `reset` is a bare tensor on the host with a boolean for each row of `x`."""
     if type(reset) is not Tensor:
         return False
-    return is_plain_tensor(reset) and reset.dtype is torch.bool and reset.is_cpu and reset.shape == x.shape[:1]
+    return is_bare_tensor(reset) and reset.dtype is torch.bool and reset.is_cpu and reset.shape == x.shape[:1]
 
 
 def _none_set(reset: object, x: Tensor) -> bool:
@@ -132,7 +132,7 @@ def _number(time: object, x: Tensor) -> NDArray[Any] | None:
     """`time` as an array, if it is a Python number or a tensor of them that fits `x`."""
     if isinstance(time, (float, int)):
         stamp = np.array(time)
-    elif type(time) is Tensor and is_plain_tensor(time):
+    elif type(time) is Tensor and is_bare_tensor(time):
         if time.dtype not in _STAMP_TYPES or not time.is_cpu or time.requires_grad:
             return None
         stamp = transfer.array(time)
@@ -193,7 +193,7 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def backward(ctx: _Context, grad_c: Tensor, grad_after: Tensor, _: None) -> tuple[Tensor, Tensor, None, None]:
         stepper, settings, layout, *_rest = ctx.kernel
-        if not torch.is_grad_enabled() and not is_traced() and is_plain_tensor(grad_c) and is_plain_tensor(grad_after):
+        if not torch.is_grad_enabled() and not is_traced() and is_bare_tensor(grad_c) and is_bare_tensor(grad_after):
             grad_c = grad_c.contiguous()
             grad_after = grad_after.contiguous()
             grad_x = grad_c.new_empty(layout.shape)

@@ -15,7 +15,7 @@ def history_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-class Carry(NamedTuple):
+class MixerCarry(NamedTuple):
     """What passes from one call to the next. All zeros start a stream."""
 
     recent: Tensor  # (batch, taps - 1, mixed): the convolution's last inputs, oldest first
@@ -39,8 +39,8 @@ class Call(NamedTuple):
     gaps: Tensor | None  # (1 or batch, length), in float64: the time that each sample stands for
 
     @property
-    def carry(self) -> Carry:
-        return Carry(self.recent, self.coefficients, self.history)
+    def carry(self) -> MixerCarry:
+        return MixerCarry(self.recent, self.coefficients, self.history)
 
 
 class Gradients(NamedTuple):

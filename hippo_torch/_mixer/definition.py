@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from hippo_torch._mixer.call import FASTEST, KEY_FLOOR, NORM_FLOOR, Call, Carry
+from hippo_torch._mixer.call import FASTEST, KEY_FLOOR, NORM_FLOOR, Call, MixerCarry
 
 
-def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
+def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCarry]:
     """The output (batch, length, inner), the scale that the norm gave each position, and the next carry."""
     _, keys, order, inner = call.coefficients.shape
     heads = len(horizons)
@@ -24,7 +24,7 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
     outputs = []
     for t in range(inputs.shape[1]):
         if call.opens is not None:
-            carry = Carry(*(_in_rows(call.opens[:, t], torch.zeros_like(part), part) for part in carry))
+            carry = MixerCarry(*(_in_rows(call.opens[:, t], torch.zeros_like(part), part) for part in carry))
 
         window = torch.cat([carry.recent, inputs[:, t, None]], 1)  # (batch, taps, mixed)
         convolved = (call.weight * window).sum(1) + call.bias
@@ -43,10 +43,10 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
         read = (query[..., None] * c).sum((1, 2))
         y = (read + call.skip * value) * silu(gates[:, t])
 
-        after = Carry(window[:, 1:], c, carry.history + duration)
+        after = MixerCarry(window[:, 1:], c, carry.history + duration)
         if call.real is not None:  # padding gives zero, and leaves the carry as it was
             y = _in_rows(call.real[:, t], y, torch.zeros_like(y))
-            after = Carry(*(_in_rows(call.real[:, t], new, old) for new, old in zip(after, carry, strict=True)))
+            after = MixerCarry(*(_in_rows(call.real[:, t], new, old) for new, old in zip(after, carry, strict=True)))
         outputs.append(y)
         carry = after
 

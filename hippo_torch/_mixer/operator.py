@@ -16,9 +16,9 @@ from hippo_torch._common.fused_gradients import backward_is_differentiated, grad
 from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import Argument, Context, Results, define, exactly, without_autocast
 from hippo_torch._mixer import backends
-from hippo_torch._mixer.call import Call, Carry, Gradients, history_dtype
+from hippo_torch._mixer.call import Call, MixerCarry, Gradients, history_dtype
 from hippo_torch._mixer.dense import layer as stock
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 
 _TENSORS = len(Call._fields)
 
@@ -31,14 +31,14 @@ class _Context(Context, Protocol):
 
 def mix(
     call: Call, horizons: Sequence[float], backend: str, source: Tensor | None = None, projection: Tensor | None = None
-) -> tuple[Tensor, Carry]:
+) -> tuple[Tensor, MixerCarry]:
     """The output and the next carry. If they are given, ``call.controls`` must be ``linear(source, projection)``."""
     arguments = *call, horizons, backend, source, projection
-    if not torch.is_grad_enabled() and not is_traced() and is_plain_tensor(call.signals):
+    if not torch.is_grad_enabled() and not is_traced() and is_bare_tensor(call.signals):
         y, _, *after = _compute(*arguments)  # the dispatcher would cost as much as a short call
     else:
         y, _, *after = _operator(*arguments)
-    return y, Carry(*after)
+    return y, MixerCarry(*after)
 
 
 def _call_of(arguments: Sequence[Any]) -> Call:
@@ -98,19 +98,19 @@ def _compute_adjoint(
     *arguments: Argument,
 ) -> Results:
     call, horizons, backend = _checked("mixer_adjoint", arguments)
-    grad_after = Carry(grad_recent, grad_coefficients, grad_history)
+    grad_after = MixerCarry(grad_recent, grad_coefficients, grad_history)
     guard = Guard("mixer_adjoint", call.signals.device)
     shape = *call.signals.shape[:2], call.skip.shape[0]
     guard.tensor("y", y, shape, FLOATS)
     guard.tensor("scales", scales, shape[:2], call.skip.dtype)
     guard.tensor("grad_y", grad_y, shape, FLOATS)
-    for field, gradient, tensor in zip(Carry._fields, grad_after, call.carry, strict=True):
+    for field, gradient, tensor in zip(MixerCarry._fields, grad_after, call.carry, strict=True):
         guard.tensor(f"grad_{field}", gradient, tensor.shape, tensor.dtype)
     return tuple(backends.run("adjoint", backend, call, horizons, y, scales, grad_y, grad_after))
 
 
 def _fake_adjoint(y: Tensor, scales: Tensor, grad_y: Tensor, *rest: Argument) -> Results:
-    call = _call_of(rest[len(Carry._fields) :])  # the gradients of the carry come first
+    call = _call_of(rest[len(MixerCarry._fields) :])  # the gradients of the carry come first
     in_working_dtype = call.signals, call.controls, call.weight, call.bias, call.skip, call.recent, call.coefficients
     grad_history = call.history.new_empty(call.history.shape)
     grad_gaps = call.history.new_empty(scales.shape)

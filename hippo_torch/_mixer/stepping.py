@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from hippo_torch._common import kernels
 from hippo_torch._common.guard import WORKING
-from hippo_torch._mixer.call import Carry
+from hippo_torch._mixer.call import MixerCarry
 from hippo_torch._mixer.timing import Steps
 from hippo_torch._runtime import threads
 from hippo_torch._runtime.torch_private import is_traced
@@ -42,9 +42,9 @@ def step(
     weight: Tensor,
     bias: Tensor,
     skip: Tensor,
-    carry: Carry,
+    carry: MixerCarry,
     horizons: Sequence[float],
-) -> tuple[Tensor, Carry] | None:
+) -> tuple[Tensor, MixerCarry] | None:
     """The output (batch, 1, inner) and the next carry; None if the general call must serve, or refuse, these tensors.
 
     They are as in `Call`, at a length of 1, but `weight` is that of an `nn.Conv1d`.
@@ -62,7 +62,7 @@ def step(
 
     batch = signals.shape[0]
     y = signals.new_empty((batch, 1, launch.sizes[0]))
-    after = Carry(torch.empty_like(carry.recent), torch.empty_like(carry.coefficients), torch.empty_like(carry.history))
+    after = MixerCarry(torch.empty_like(carry.recent), torch.empty_like(carry.coefficients), torch.empty_like(carry.history))
     addresses = [tensor.data_ptr() for tensor in (*tensors, y, *after)]
 
     def job(first: int, stop: int) -> None:

@@ -9,7 +9,7 @@ from hippo_torch._common import exporting
 from hippo_torch._common.kernels import HOST
 from hippo_torch._mixer.call import history_dtype
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import call, definition, stamps
 from hippo_torch._time.clock import EVEN, AnyClock, Clock, EvenClock, Timing, as_tensors, home
 
@@ -57,6 +57,6 @@ def advance(
 def _under_way(clock: Clock) -> bool:
     """Whether every stream is known to have had a sample. A tracer or a device cannot be asked."""
     counts = clock.counts
-    if is_traced() or not (is_plain_tensor(counts) and counts.is_cpu):
+    if is_traced() or not (is_bare_tensor(counts) and counts.is_cpu):
         return False
     return bool((counts > 0).all())

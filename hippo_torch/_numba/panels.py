@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import ContiguousReals3, Lanes, Pointer
+from hippo_torch._numba.kinds import ContiguousFloats3, Lanes, Pointer
 from hippo_torch._numba.simd import LANES, load, moved, pointer, prefetch, smaller, store, zeros_like
 
 ROWS = 8  # that a product takes at a time, in two fours
@@ -26,7 +26,7 @@ def in_panels(matrix: Tensor) -> Tensor:
 
 
 @helper
-def product(target: Pointer, left: Pointer, panels: ContiguousReals3, rows: int, columns: int) -> None:
+def product(target: Pointer, left: Pointer, panels: ContiguousFloats3, rows: int, columns: int) -> None:
     """``target = left @ matrix``, for `left` (rows, depth) and `target` (rows, columns), with room for `LANES` more."""
     depth = panels.shape[1]
     # The last panel spills into the next row, so it goes first and is then written over.

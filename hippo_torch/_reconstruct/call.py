@@ -36,7 +36,7 @@ def reconstruct(c: Tensor, points: int | checks.Values) -> Tensor:
 
 def coefficients(c: Tensor, order: int | None = None) -> Tensor:
     """`c`, with `order` coefficients on its last axis, or any number of them."""
-    c = checks.real_tensor("c", c)
+    c = checks.float_tensor("c", c)
     if c.ndim == 0 or c.shape[-1] != (order or max(1, c.shape[-1])):
         count = f"{order} coefficients" if order else "coefficients"
         raise ValueError(f"c must have {count} on its last axis, but has shape {tuple(c.shape)}")

@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 
-from hippo_torch._numba.kinds import Array, ContiguousDoubles1, ContiguousReals2
+from hippo_torch._numba.kinds import Array, ContiguousDoubles1, ContiguousFloats2
 
 _POINTS_AT_ONCE = 256
 
@@ -32,7 +32,7 @@ def fill_basis(
     fall: ContiguousDoubles1,
     older: ContiguousDoubles1,
     old: ContiguousDoubles1,
-    basis: ContiguousReals2,
+    basis: ContiguousFloats2,
 ) -> None:
     """``basis[n, k] = b[n](y[k])``."""
     for start in range(0, len(y), _POINTS_AT_ONCE):

@@ -96,7 +96,7 @@ def _before_dispatch() -> bool:
     return _key_included is None or _PRE_DISPATCH is None or _key_included(_PRE_DISPATCH)
 
 
-def is_plain_tensor(tensor: Tensor) -> bool:
+def is_bare_tensor(tensor: Tensor) -> bool:
     """Whether a tensor is surely bare: just the numbers in its memory, with nothing for the dispatcher to resolve."""
     if type(tensor) is not Tensor or _has_storage is None or _is_zero is None:
         return False

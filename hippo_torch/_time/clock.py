@@ -17,7 +17,7 @@ from hippo_torch._common import kernels
 from hippo_torch._common.kernels import HOST
 from hippo_torch._common.state import Change
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_recorded
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_recorded
 
 
 # None of these has properties: torch 2.9 cannot trace those of a named tuple.
@@ -153,12 +153,12 @@ def known_even(clock: Clock | StoredClock) -> EvenClock | None:
     counts = clock.counts
     if clock.kind or clock.elapsed is not None or is_recorded():
         return None
-    if not is_plain_tensor(counts) or not counts.is_cpu or counts.dtype.itemsize < 8:
+    if not is_bare_tensor(counts) or not counts.is_cpu or counts.dtype.itemsize < 8:
         return None
     if clock.by_channel():  # it stays so, since the shape of a state must not depend on its values
         return None
     flat = counts.flatten()
-    if not is_plain_tensor(flat):  # under `torch.func`, even a view may be a wrapper
+    if not is_bare_tensor(flat):  # under `torch.func`, even a view may be a wrapper
         return None
     distinct = set(flat.tolist())
     if len(distinct) != 1 or min(distinct) < 0:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hippo_torch._common.guard import INTEGERS
 from hippo_torch._common.state import entry, names
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._runtime.transfer import to_device
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import stamps
@@ -34,7 +34,7 @@ def from_dict(
     """The clock of a state whose samples are (batch, *channels) of `shape`, on `device`."""
     count = entry(tensors, "count", None, (*INTEGERS, torch.float64))
     count = entry(tensors, "count", shape if count.ndim > 1 else shape[: count.ndim], (count.dtype,))
-    if not is_traced() and count.is_cpu and is_plain_tensor(count) and not _whole(count):
+    if not is_traced() and count.is_cpu and is_bare_tensor(count) and not _whole(count):
         raise ValueError(f"the state's 'count' must hold numbers of samples, or {PENDING} after a reset")
     kind = next((kind for kind, name in _SPANS.items() if name in names(tensors)), "")
     span = entry(tensors, _SPANS[kind], (*count.shape, 2), (torch.int64, torch.float64)) if kind else None

@@ -15,7 +15,7 @@ from hippo_torch._common.operators import (
     transformable,
     unmapped_shape,
 )
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced, transformed
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced, transformed
 from hippo_torch._time import host
 from hippo_torch._time.clock import Clock, Ticks, Timing
 from hippo_torch._time.padding import VmapInfo
@@ -42,7 +42,7 @@ def advance(clock: Clock, timing: Timing, length: int, long: float) -> Ticks:
     tensors = *given, count, clock.span, clock.elapsed
     if transformed():
         run = _transformable
-    elif is_traced() or not all(t is None or (is_plain_tensor(t) and not t.requires_grad) for t in tensors):
+    elif is_traced() or not all(t is None or (is_bare_tensor(t) and not t.requires_grad) for t in tensors):
         run = _operator
     else:
         run = host.compute

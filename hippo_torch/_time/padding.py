@@ -14,7 +14,7 @@ from hippo_torch._common.carry import Carry
 from hippo_torch._common.guard import FLOATS, INTEGERS, Guard
 from hippo_torch._common.operators import Rule, define
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import checks
 from hippo_torch._time.clock import Timing
 
@@ -33,7 +33,7 @@ def checked_on_host(timing: Timing, length: int) -> Timing:
     reset = _booleans(timing.reset, "reset")
     lengths = timing.lengths
     if lengths is not None and lengths.is_cpu:
-        check = _within if not is_traced() and is_plain_tensor(lengths) else _WITHIN
+        check = _within if not is_traced() and is_bare_tensor(lengths) else _WITHIN
         within = check(lengths, length)
         if mask is None or mask.is_cpu:
             mask = within if mask is None else mask & within

@@ -15,13 +15,13 @@ from hippo_torch._numba.jit import helper
 from hippo_torch._numba.kinds import (
     ContiguousIntegers1,
     ContiguousIntegers2,
-    ContiguousReals1,
-    ContiguousReals2,
-    ContiguousReals3,
+    ContiguousFloats1,
+    ContiguousFloats2,
+    ContiguousFloats3,
     Flags2,
     Pointer,
-    Reals4,
-    StridedReals2,
+    Floats4,
+    StridedFloats2,
 )
 from hippo_torch._numba.memory import clear
 from hippo_torch._numba.simd import BLOCK, LANES, load, load_block, load_columns, pointer, prefetch, store
@@ -36,7 +36,7 @@ def scratch_size(order: int) -> int:
 
 
 @helper
-def _step(c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: ContiguousReals2, senses: bool) -> None:
+def _step(c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: ContiguousFloats2, senses: bool) -> None:
     order = len(bands)
     zero = load(c, -LANES)
     g = load(samples, 0)
@@ -62,7 +62,7 @@ def _step(c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: Contig
 
 @helper
 def _step_adjoint(
-    c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: ContiguousReals2, senses: bool
+    c: Pointer, y: Pointer, samples: Pointer, live: Pointer, bands: ContiguousFloats2, senses: bool
 ) -> None:
     """`c` holds the state's gradient, and `samples` receives that of the samples."""
     order = len(bands)
@@ -142,13 +142,13 @@ def _restart(
 
 
 def run(
-    x: StridedReals2,
-    starts: ContiguousReals3,
+    x: StridedFloats2,
+    starts: ContiguousFloats3,
     real: Flags2,
     restart: Flags2,
-    states: Reals4,
-    bands: ContiguousReals2,
-    work: ContiguousReals1,
+    states: Floats4,
+    bands: ContiguousFloats2,
+    work: ContiguousFloats1,
     index: ContiguousIntegers2,
     first: int,
     stop: int,

@@ -12,7 +12,7 @@ import torch
 
 from hippo_torch._numba.activations import significant
 from hippo_torch._numba.jit import kernel
-from hippo_torch._numba.kinds import Array, ContiguousReals1, ContiguousReals3
+from hippo_torch._numba.kinds import Array, ContiguousFloats1, ContiguousFloats3
 from hippo_torch._numba.panels import in_panels, product
 from hippo_torch._numba.simd import LANES, moved, pointer, pointer_at, smaller
 
@@ -35,8 +35,8 @@ def _step(
     c_at: int,
     after_at: int,
     sequences: int,
-    matrix: ContiguousReals3,
-    work: ContiguousReals1,
+    matrix: ContiguousFloats3,
+    work: ContiguousFloats1,
     near: bool,
 ) -> None:
     order = matrix.shape[1] - 1

@@ -12,7 +12,7 @@ from hippo_torch._common.carry import two_sum, working_dtype
 from hippo_torch._common.operators import Context
 from hippo_torch._numba.kinds import Array
 from hippo_torch._runtime import cache
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._windows import operator, tables
 from hippo_torch._windows.chunk_starts import Flags
 from hippo_torch._windows.system import System
@@ -60,7 +60,7 @@ def quick_step(
 
 
 def _on_cpu(tensor: object) -> TypeGuard[Tensor]:
-    return type(tensor) is Tensor and is_plain_tensor(tensor) and tensor.is_cpu
+    return type(tensor) is Tensor and is_bare_tensor(tensor) and tensor.is_cpu
 
 
 def _matrix(system: System, dtype: torch.dtype) -> Array:

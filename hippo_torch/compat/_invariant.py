@@ -84,7 +84,7 @@ class FiLM_LegT(HiPPO_LegT):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(batch, channels, length) to (length, batch, channels, N)."""
-        inputs = checks.real_tensor("inputs", inputs)
+        inputs = checks.float_tensor("inputs", inputs)
         if inputs.ndim != 3:
             raise ValueError(f"inputs must be (batch, channels, length), but has shape {tuple(inputs.shape)}")
         return self._run(inputs.permute(2, 0, 1))
@@ -149,7 +149,7 @@ class HiPPO(_Invariant):
         c = reconstruction.coefficients(c, self.N)
         if evals is None:
             return (c @ self.eval_matrix.to(c).T).flip(-1)
-        ages = checks.real_tensor("evals", checks.as_tensor("evals", evals)).detach().cpu().double()
+        ages = checks.float_tensor("evals", checks.as_tensor("evals", evals)).detach().cpu().double()
         if ages.ndim != 1:
             raise ValueError(f"evals must be a 1-D array of ages, but has shape {tuple(ages.shape)}")
         matrix = torch.from_numpy(_matrices.basis(self.method, self.N, ages.clone().numpy()))

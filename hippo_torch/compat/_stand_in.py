@@ -119,7 +119,7 @@ def close(given: Tensor, wanted: Array) -> bool:
 
 
 def time_first(inputs: Tensor) -> Tensor:
-    inputs = checks.real_tensor("inputs", inputs)
+    inputs = checks.float_tensor("inputs", inputs)
     if inputs.ndim == 0:
         raise ValueError("inputs must have a length axis, but got a scalar")
     return inputs

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hippo_torch._mixer import convolution
-from hippo_torch._mixer.call import Call, Carry
+from hippo_torch._mixer.call import Call, MixerCarry
 from hippo_torch._mixer.timing import Steps
 from hippo_torch.nn._whether_to_fuse import is_ordinary, untouched
 
@@ -46,7 +46,7 @@ def skip_for_rows(skip: Tensor, signals: Tensor) -> Tensor:
 
 
 def call_with_weights(
-    conv: ConvWeights, signals: Tensor, controls: Tensor, skip: Tensor, carry: Carry, steps: Steps
+    conv: ConvWeights, signals: Tensor, controls: Tensor, skip: Tensor, carry: MixerCarry, steps: Steps
 ) -> Call:
     working = carry.coefficients.dtype
     weight = conv.weight.squeeze(1).T.to(working)
@@ -54,7 +54,7 @@ def call_with_weights(
 
 
 def call_after_module(
-    conv: nn.Module, signals: Tensor, controls: Tensor, skip: Tensor, carry: Carry, steps: Steps
+    conv: nn.Module, signals: Tensor, controls: Tensor, skip: Tensor, carry: MixerCarry, steps: Steps
 ) -> tuple[Call, Tensor]:
     """Run `conv`. Returns a call whose own convolution changes nothing, and the next `recent`."""
     _, earlier, channels = carry.recent.shape

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hippo_torch._common import checks
 from hippo_torch._runtime import transfer
-from hippo_torch._runtime.torch_private import is_plain_tensor, is_traced
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch.nn._layer import Layer
 from hippo_torch.nn.bidirectional import BidirectionalMixer
 from hippo_torch.nn.mixer import LegSMixer
@@ -111,7 +111,7 @@ class MixerAttention(Layer):
 
     def _check_request(self, query: Tensor, key: Tensor, value: Tensor, need_weights: bool, masked: bool) -> None:
         if not isinstance(query, Tensor):
-            checks.real_tensor("query", query)
+            checks.float_tensor("query", query)
         for name, given in ("key", key), ("value", value):
             if not _is_same(given, query):
                 raise ValueError(
@@ -127,7 +127,7 @@ class MixerAttention(Layer):
             )
 
     def _batched(self, query: Tensor) -> Tensor:
-        if checks.real_tensor("query", query).ndim not in (2, 3) or query.shape[-1] != self.mixer.d_model:
+        if checks.float_tensor("query", query).ndim not in (2, 3) or query.shape[-1] != self.mixer.d_model:
             axes = "batch, length" if self.batch_first else "length, batch"
             raise ValueError(
                 f"query must be ({axes}, d_model) or (length, d_model) with {self.mixer.d_model} features, "
@@ -186,7 +186,7 @@ def _is_same(given: object, query: Tensor) -> bool:
         return True
     if not isinstance(given, Tensor) or torch.compiler.is_compiling():
         return False
-    comparable = is_plain_tensor(given) and is_plain_tensor(query) and given.device == query.device
+    comparable = is_bare_tensor(given) and is_bare_tensor(query) and given.device == query.device
     return comparable and given.is_set_to(query)
 
 
@@ -210,7 +210,7 @@ def _read_mask(name: str, mask: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _is_readable(tensor: Tensor) -> bool:
-    return tensor.is_cpu and not is_traced() and is_plain_tensor(tensor)
+    return tensor.is_cpu and not is_traced() and is_bare_tensor(tensor)
 
 
 def _first(name: str, mask: Tensor, where: Tensor) -> str:

@@ -91,7 +91,7 @@ class LegS(Layer):
                 state._warn_if_cut()
                 c, carry, clock = quick
                 return c, LegSState(method, carry, clock)
-        x = checks.real_tensor("x", x)
+        x = checks.float_tensor("x", x)
         batch = tuple(x.shape[:1])
         axis = min(1, x.ndim)
         c, state = legs(

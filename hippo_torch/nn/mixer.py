@@ -12,7 +12,7 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._common.state import coefficients_entry, entry
 from hippo_torch._mixer import attention_weights, backends, operator, stepping
-from hippo_torch._mixer.call import Call, Carry, history_dtype
+from hippo_torch._mixer.call import Call, MixerCarry, history_dtype
 from hippo_torch._mixer.dense import layer as stock
 from hippo_torch._mixer.dense.layer import without_padding
 from hippo_torch._mixer.timing import Steps, advance
@@ -186,7 +186,7 @@ class LegSMixer(Layer):
         recent_shape, _, history_shape = self._shapes(c.shape[0])
         recent = entry(tensors, "recent", recent_shape)  # (batch, taps - 1, mixed)
         history = entry(tensors, "history", history_shape, (torch.float64, torch.float32))  # (batch, heads)
-        carry = Carry(
+        carry = MixerCarry(
             recent.to(c, copy=True),
             c.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format),  # (batch, keys, order, inner)
             history.to(c.device, history_dtype(c.device), copy=True),
@@ -202,7 +202,7 @@ class LegSMixer(Layer):
                 "give Opacus grad_sample_mode='ew'"
             )
 
-    def _run(self, x: Tensor, state: LegSMixerState | None, timing: Timing) -> tuple[Tensor, Carry, AnyClock]:
+    def _run(self, x: Tensor, state: LegSMixerState | None, timing: Timing) -> tuple[Tensor, MixerCarry, AnyClock]:
         """The output for `x`, both (batch, length, d_model), and the two parts of the next state."""
         clock = None
         carry = None
@@ -213,7 +213,7 @@ class LegSMixer(Layer):
         y, carry = self._mix(without_padding(x, steps.real), carry, steps)  # y is (batch, length, inner)
         return without_padding(self.output(y), steps.real), carry, clock
 
-    def _mix(self, x: Tensor, carry: Carry | None, steps: Steps) -> tuple[Tensor, Carry]:
+    def _mix(self, x: Tensor, carry: MixerCarry | None, steps: Steps) -> tuple[Tensor, MixerCarry]:
         """All but `output`, by the quickest way that nothing could tell from calling each submodule."""
         signals = self.input(x)  # (batch, length, 2 inner): values, then gates
         controls = self.control(x)  # (batch, length, keys order + keys + heads): queries, keys, then paces
@@ -231,7 +231,7 @@ class LegSMixer(Layer):
             after = after._replace(recent=recent)
         return y, after
 
-    def _run_call(self, call: Call, x: Tensor, conv: parts.ConvWeights | None) -> tuple[Tensor, Carry]:
+    def _run_call(self, call: Call, x: Tensor, conv: parts.ConvWeights | None) -> tuple[Tensor, MixerCarry]:
         """The output (batch, length, inner) and the next carry, of a call that `_call` made from `x` and `conv`."""
         projection = None if conv is None else parts.projection(self.control)  # (controls, d_model)
         ordinary = is_ordinary(call.signals) and is_ordinary(call.controls) and call.skip.ndim == 1
@@ -244,27 +244,27 @@ class LegSMixer(Layer):
         return y, after
 
     def _call(
-        self, signals: Tensor, controls: Tensor, conv: parts.ConvWeights | None, carry: Carry, steps: Steps
+        self, signals: Tensor, controls: Tensor, conv: parts.ConvWeights | None, carry: MixerCarry, steps: Steps
     ) -> tuple[Call, Tensor | None]:
         """Without `conv`, that submodule runs here, and this also returns the next `recent`."""
         working = working_dtype(signals.dtype)
-        carry = Carry(carry.recent.to(working), carry.coefficients.to(working), carry.history)
+        carry = MixerCarry(carry.recent.to(working), carry.coefficients.to(working), carry.history)
         skip = parts.skip_for_rows(self.skip, signals)  # (inner,), or (batch, 1, inner) for per-sample gradients
         if conv is None:
             return parts.call_after_module(self.conv, signals, controls, skip, carry, steps)
         return parts.call_with_weights(conv, signals, controls, skip, carry, steps), None
 
-    def _empty_carry(self, signals: Tensor) -> Carry:
+    def _empty_carry(self, signals: Tensor) -> MixerCarry:
         recent, coefficients, history = self._shapes(signals.shape[0])
         working = working_dtype(signals.dtype)
-        return Carry(
+        return MixerCarry(
             signals.new_zeros(recent, dtype=working),
             signals.new_zeros(coefficients, dtype=working),
             signals.new_zeros(history, dtype=history_dtype(signals.device)),
         )
 
     def _shapes(self, batch: int) -> tuple[tuple[int, ...], ...]:
-        """Those of a `Carry`. The convolution has `mixed` channels: the `inner` ones, and the controls."""
+        """Those of a `MixerCarry`. The convolution has `mixed` channels: the `inner` ones, and the controls."""
         inner = self.expand * self.d_model
         mixed = inner + self.keys * self.order + self.keys + self.heads
         return (batch, self.taps - 1, mixed), (batch, self.keys, self.order, inner), (batch, self.heads)

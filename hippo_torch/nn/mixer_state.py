@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.state import Change, State, register
-from hippo_torch._mixer.call import Carry, history_dtype
+from hippo_torch._mixer.call import MixerCarry, history_dtype
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import entries
 from hippo_torch._time.clock import Clock, StateClock, StoredClock
@@ -27,7 +27,7 @@ class LegSMixerState(ClockedState):
     # Saved files name this class by its module, so it must stay importable from here.
     __slots__ = ("_history", "_recent")
 
-    def __init__(self, carry: Carry, clock: StateClock) -> None:
+    def __init__(self, carry: MixerCarry, clock: StateClock) -> None:
         State.__init__(self, carry.coefficients)
         self._recent = carry.recent
         self._history = carry.history
@@ -48,18 +48,18 @@ class LegSMixerState(ClockedState):
         working = working_dtype(target.dtype)
         history = self._history.to(device, history_dtype(device))
         clock = clocks.moved(self._clock, self._rows(), device)
-        return LegSMixerState(Carry(self._recent.to(device, working), self._carry.to(device, working), history), clock)
+        return LegSMixerState(MixerCarry(self._recent.to(device, working), self._carry.to(device, working), history), clock)
 
     def to_dict(self) -> dict[str, Tensor]:
         """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""
         tensors = {"coefficients": self.coefficients, "recent": self._recent.clone(), "history": self._history.clone()}
         return tensors | entries.to_dict(self._clock, self._carry.shape[:1])
 
-    def _tensors(self) -> Carry:
-        return Carry(self._recent, self._carry, self._history)
+    def _tensors(self) -> MixerCarry:
+        return MixerCarry(self._recent, self._carry, self._history)
 
     def _map(self, change: Change) -> "LegSMixerState":
-        return LegSMixerState(Carry(*map(change, self._tensors())), self._clock.map(change))
+        return LegSMixerState(MixerCarry(*map(change, self._tensors())), self._clock.map(change))
 
     def _identity(self) -> dict[str, Any]:
         _, keys, order, channels = self._carry.shape
@@ -76,7 +76,7 @@ class LegSMixerState(ClockedState):
     def _joined(cls, states: list["LegSMixerState"]) -> "LegSMixerState":
         clock = join([state._clock for state in states], [state._carry.shape[:1] for state in states])
         carries = (state._tensors() for state in states)
-        return LegSMixerState(Carry(*map(torch.cat, zip(*carries, strict=True))), clock)
+        return LegSMixerState(MixerCarry(*map(torch.cat, zip(*carries, strict=True))), clock)
 
     def __repr__(self) -> str:
         carry = self._carry
@@ -118,7 +118,7 @@ def _leaves(state: LegSMixerState) -> tuple[dict[str, Tensor], str]:
 def _unflatten(leaves: Iterable[Tensor], kind: str) -> LegSMixerState:
     recent, coefficients, history, counts, *span = leaves
     clock = StoredClock(counts, span[0] if span else None, None, kind)
-    return LegSMixerState(Carry(recent, coefficients, history), from_leaves(clock, coefficients))
+    return LegSMixerState(MixerCarry(recent, coefficients, history), from_leaves(clock, coefficients))
 
 
 register(LegSMixerState, _leaves, _unflatten)

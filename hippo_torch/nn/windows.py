@@ -82,7 +82,7 @@ class _Invariant(Layer):
         self._refuse_times("times", times)
         if initial_slope is not None:
             raise ValueError(f"{self._NAME} takes no initial_slope: its stream starts from zeros")
-        x = checks.real_tensor("x", x)
+        x = checks.float_tensor("x", x)
         if x.ndim == 0:
             raise ValueError(f"x must have a length axis, but got a scalar; use {self._NAME}.step for a single sample")
         layout = checks.layout(x, self.batch_first)
@@ -112,7 +112,7 @@ class _Invariant(Layer):
                 state._warn_if_cut()
                 c, carry = quick
                 return c, WindowState(self._identity, carry, state._pending)
-        x = checks.real_tensor("x", x)
+        x = checks.float_tensor("x", x)
         samples = x.unsqueeze(min(x.ndim, 1))
         layout = checks.layout(samples, True)
         mask = checks.one_flag("mask", mask, tuple(x.shape))

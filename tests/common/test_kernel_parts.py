@@ -9,7 +9,7 @@ from hippo_torch._numba.simd import LANES, pointer
 
 
 def test_a_signature_spells_out_the_annotations():
-    def loop(x: kinds.Reals2, c: kinds.ContiguousReals2, job: tuple[int, float], work: kinds.Array) -> bool: ...
+    def loop(x: kinds.Floats2, c: kinds.ContiguousFloats2, job: tuple[int, float], work: kinds.Array) -> bool: ...
 
     spelled = kinds.signature(loop, np.dtype("f4"), work=kinds.ContiguousDoubles1)
     assert spelled == "b1(f4[:,:], f4[:,::1], Tuple([i8, f8]), f8[::1])"
@@ -17,7 +17,7 @@ def test_a_signature_spells_out_the_annotations():
         kinds.signature(loop, np.dtype("f4"))
 
 
-def _tanhs(values: kinds.ContiguousReals1) -> None:
+def _tanhs(values: kinds.ContiguousFloats1) -> None:
     for at in range(len(values)):
         values[at] = activations.tanh(values[at])
 
@@ -32,7 +32,7 @@ def test_tanh_keeps_its_relative_accuracy_at_every_size(dtype):
 
 
 def _multiply(
-    target: kinds.ContiguousReals1, left: kinds.ContiguousReals2, matrix: kinds.ContiguousReals3, columns: int
+    target: kinds.ContiguousFloats1, left: kinds.ContiguousFloats2, matrix: kinds.ContiguousFloats3, columns: int
 ) -> None:
     panels.product(pointer(target, 0), pointer(left, 0), matrix, len(left), columns)
 

@@ -20,7 +20,7 @@ def subnormals(*tensors):
     return sum(int(((tensor != 0) & (tensor.abs() < TINY)).sum()) for tensor in tensors)
 
 
-def _sigmoids(values: kinds.ContiguousReals1) -> None:
+def _sigmoids(values: kinds.ContiguousFloats1) -> None:
     for at in range(len(values)):
         values[at] = activations.sigmoid(values[at])
 

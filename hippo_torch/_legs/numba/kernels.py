@@ -54,14 +54,14 @@ from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import (
     ContiguousDoubles2,
     ContiguousIntegers1,
-    ContiguousReals1,
-    ContiguousReals3,
+    ContiguousFloats1,
+    ContiguousFloats3,
     Doubles2,
     Lanes,
     Pointer,
-    Reals4,
-    StridedReals3,
-    StridedReals4,
+    Floats4,
+    StridedFloats3,
+    StridedFloats4,
 )
 from hippo_torch._numba.memory import clear, copy
 from hippo_torch._numba.simd import (
@@ -96,13 +96,13 @@ def replay_size(width: int, depth: int, length: int) -> int:
 
 
 def forward(
-    x: StridedReals3,
-    carry: ContiguousReals3,
-    states: Reals4,
-    final: ContiguousReals3,
+    x: StridedFloats3,
+    carry: ContiguousFloats3,
+    states: Floats4,
+    final: ContiguousFloats3,
     growth: Doubles2,
     rule: ContiguousDoubles2,
-    work: ContiguousReals1,
+    work: ContiguousFloats1,
     index: ContiguousIntegers1,
     job: Job,
 ) -> None:
@@ -125,13 +125,13 @@ def forward(
 
 
 def adjoint(
-    grad_x: StridedReals3,
-    grad_carry: ContiguousReals3,
-    grad_states: StridedReals4,
-    grad_first: ContiguousReals3,
+    grad_x: StridedFloats3,
+    grad_carry: ContiguousFloats3,
+    grad_states: StridedFloats4,
+    grad_first: ContiguousFloats3,
     growth: Doubles2,
     rule: ContiguousDoubles2,
-    work: ContiguousReals1,
+    work: ContiguousFloats1,
     index: ContiguousIntegers1,
     job: Job,
 ) -> None:
@@ -153,17 +153,17 @@ def adjoint(
 
 
 def growth_adjoint(
-    grad_x: StridedReals3,
-    grad_carry: ContiguousReals3,
-    grad_states: StridedReals4,
-    grad_first: ContiguousReals3,
-    x: StridedReals3,
-    carry: ContiguousReals3,
-    grad_growth: ContiguousReals3,
-    replay: ContiguousReals1,
+    grad_x: StridedFloats3,
+    grad_carry: ContiguousFloats3,
+    grad_states: StridedFloats4,
+    grad_first: ContiguousFloats3,
+    x: StridedFloats3,
+    carry: ContiguousFloats3,
+    grad_growth: ContiguousFloats3,
+    replay: ContiguousFloats1,
     growth: Doubles2,
     rule: ContiguousDoubles2,
-    work: ContiguousReals1,
+    work: ContiguousFloats1,
     index: ContiguousIntegers1,
     job: Job,
 ) -> None:
@@ -207,10 +207,10 @@ def growth_adjoint(
 
 @inlined
 def _workspace(
-    work: ContiguousReals1,
+    work: ContiguousFloats1,
     index: ContiguousIntegers1,
-    states: StridedReals4,
-    carry: ContiguousReals3,
+    states: StridedFloats4,
+    carry: ContiguousFloats3,
     width: int,
     depth: int,
 ) -> tuple[Tile, Buffer]:
@@ -219,14 +219,14 @@ def _workspace(
 
 
 @inlined
-def _begin_adjoint(tile: Tile, grad_carry: ContiguousReals3, grad_first: ContiguousReals3, members: int) -> None:
+def _begin_adjoint(tile: Tile, grad_carry: ContiguousFloats3, grad_first: ContiguousFloats3, members: int) -> None:
     read_carry(tile, grad_carry, False)
     for m in range(members):
         grad_first[tile.rows[m], tile.channels[m], -1] = grad_carry[tile.rows[m], tile.channels[m], -1]
 
 
 @helper
-def _run(tile: Tile, buffer: Buffer, states: Reals4 | None, begin: int, steps: int, changes: Pointer | None) -> None:
+def _run(tile: Tile, buffer: Buffer, states: Floats4 | None, begin: int, steps: int, changes: Pointer | None) -> None:
     """Take the tile along the buffer. `states` and `changes`, a plane for each tick, are written unless None."""
     for tick in range(steps + tile.segments - 1):
         at = tick * tile.width
@@ -257,7 +257,7 @@ def _run(tile: Tile, buffer: Buffer, states: Reals4 | None, begin: int, steps: i
 
 @helper
 def _run_back(
-    tile: Tile, buffer: Buffer, grad_states: StridedReals4, begin: int, steps: int, changes: Pointer | None
+    tile: Tile, buffer: Buffer, grad_states: StridedFloats4, begin: int, steps: int, changes: Pointer | None
 ) -> None:
     """The mirror image of `_run`."""
     for tick in range(steps + tile.segments - 2, -1, -1):

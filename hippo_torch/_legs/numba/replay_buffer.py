@@ -10,7 +10,7 @@ import numpy as np
 
 from hippo_torch._legs.numba.tile import Tile
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import ContiguousDoubles2, ContiguousReals3, Doubles2, Pointer, StridedReals3
+from hippo_torch._numba.kinds import ContiguousDoubles2, ContiguousFloats3, Doubles2, Pointer, StridedFloats3
 from hippo_torch._numba.memory import clear
 from hippo_torch._numba.simd import LANES, moved, pointer, smaller
 
@@ -105,7 +105,7 @@ def lay_steps(
 
 @helper
 def lay_samples(
-    buffer: Buffer, tile: Tile, x: StridedReals3, carry: ContiguousReals3, members: int, begin: int, steps: int
+    buffer: Buffer, tile: Tile, x: StridedFloats3, carry: ContiguousFloats3, members: int, begin: int, steps: int
 ) -> None:
     """Put the samples on the buffer, and start each sigma from them."""
     for m in range(members):
@@ -129,8 +129,8 @@ def lay_samples(
 def collect_samples(
     buffer: Buffer,
     tile: Tile,
-    grad_x: StridedReals3,
-    grad_first: ContiguousReals3,
+    grad_x: StridedFloats3,
+    grad_first: ContiguousFloats3,
     members: int,
     begin: int,
     steps: int,
@@ -158,7 +158,7 @@ def collect_growth(
     tile: Tile,
     growth: Doubles2,
     rule: ContiguousDoubles2,
-    grad_growth: ContiguousReals3,
+    grad_growth: ContiguousFloats3,
     members: int,
     begin: int,
     steps: int,

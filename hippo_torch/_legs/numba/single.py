@@ -16,8 +16,8 @@ from hippo_torch._numba.kinds import (
     Array,
     ContiguousDoubles1,
     ContiguousDoubles2,
-    ContiguousReals1,
-    ContiguousReals2,
+    ContiguousFloats1,
+    ContiguousFloats2,
     Pointer,
 )
 from hippo_torch._numba.memory import copy
@@ -48,10 +48,10 @@ def forward(
     c_at: int,
     after_at: int,
     growth: ContiguousDoubles1,
-    work: ContiguousReals1,
+    work: ContiguousFloats1,
     sequences: int,
     channels: int,
-    degrees: ContiguousReals2,
+    degrees: ContiguousFloats2,
     rule: ContiguousDoubles2,
 ) -> bool:
     """Returns whether the coefficients are finite."""
@@ -105,10 +105,10 @@ def adjoint(
     c_at: int,
     after_at: int,
     growth: ContiguousDoubles1,
-    work: ContiguousReals1,
+    work: ContiguousFloats1,
     sequences: int,
     channels: int,
-    degrees: ContiguousReals2,
+    degrees: ContiguousFloats2,
     rule: ContiguousDoubles2,
 ) -> None:
     """All four addresses are of gradients: `c` and `after` are read, `x` and `before` written."""
@@ -148,7 +148,7 @@ def adjoint(
 
 
 @inlined
-def _new_group(work: ContiguousReals1, order: int) -> _Group:
+def _new_group(work: ContiguousFloats1, order: int) -> _Group:
     size = _GROUP * order
     return _Group(
         own=pointer(work, 0),
@@ -171,7 +171,7 @@ def _growth_of(growth: ContiguousDoubles1, sequence: int, channels: int) -> floa
 
 
 @inlined
-def _factors(group: _Group, member: int, degrees: ContiguousReals2, b: float) -> None:
+def _factors(group: _Group, member: int, degrees: ContiguousFloats2, b: float) -> None:
     order = degrees.shape[1]
     one = degrees.dtype.type(1)
     for i in range(order):

@@ -13,11 +13,11 @@ import numpy as np
 from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import (
     ContiguousIntegers1,
-    ContiguousReals3,
+    ContiguousFloats3,
     IntegerPointer,
     Pointer,
-    Reals4,
-    StridedReals4,
+    Floats4,
+    StridedFloats4,
 )
 from hippo_torch._numba.memory import clear
 from hippo_torch._numba.simd import (
@@ -68,7 +68,7 @@ class Tile(NamedTuple):
 
 @helper
 def new_tile(
-    work: Pointer, index: ContiguousIntegers1, states: StridedReals4, order: int, width: int, depth: int
+    work: Pointer, index: ContiguousIntegers1, states: StridedFloats4, order: int, width: int, depth: int
 ) -> Tile:
     """A tile in the zeroed memory `work` and the array `index`."""
     size = depth * LANES
@@ -106,7 +106,7 @@ def new_tile(
 
 
 @helper
-def assign_lanes(tile: Tile, states: StridedReals4, first: int, members: int) -> None:
+def assign_lanes(tile: Tile, states: StridedFloats4, first: int, members: int) -> None:
     """Give the lanes to `members` sequences, from number `first` on."""
     row_stride = states.strides[0] // states.itemsize
     channel_stride = states.strides[2] // states.itemsize
@@ -129,7 +129,7 @@ def assign_lanes(tile: Tile, states: StridedReals4, first: int, members: int) ->
 
 
 @helper
-def read_carry(tile: Tile, carry: ContiguousReals3, with_low: bool) -> None:
+def read_carry(tile: Tile, carry: ContiguousFloats3, with_low: bool) -> None:
     clear(tile.high, 2 * tile.size)
     _add(tile.high, pointer(carry, 0), tile.in_carry, tile.counts, tile.depth, 0, 1, tile.square)
     if with_low:
@@ -137,13 +137,13 @@ def read_carry(tile: Tile, carry: ContiguousReals3, with_low: bool) -> None:
 
 
 @helper
-def write_carry(tile: Tile, carry: ContiguousReals3, high: Pointer, low: Pointer) -> None:
+def write_carry(tile: Tile, carry: ContiguousFloats3, high: Pointer, low: Pointer) -> None:
     _write((high, tile.zeros), pointer(carry, 0), tile.in_carry, tile.counts, tile.depth, 0, True)
     _write((low, tile.zeros), pointer(carry, tile.order), tile.in_carry, tile.counts, tile.depth, 0, True)
 
 
 @inlined
-def write_states(tile: Tile, states: Reals4, begin: int, tick: int, steps: int) -> None:
+def write_states(tile: Tile, states: Floats4, begin: int, tick: int, steps: int) -> None:
     _update_due(tile, tick, steps)
     target = pointer(states, (begin + tick) * tile.time_stride)
     ragged = tile.order % BLOCK != 0
@@ -151,7 +151,7 @@ def write_states(tile: Tile, states: Reals4, begin: int, tick: int, steps: int) 
 
 
 @inlined
-def add_states(tile: Tile, states: StridedReals4, begin: int, tick: int, steps: int) -> None:
+def add_states(tile: Tile, states: StridedFloats4, begin: int, tick: int, steps: int) -> None:
     """The way back from `write_states`."""
     _update_due(tile, tick, steps)
     source = pointer(states, (begin + tick) * tile.time_stride)

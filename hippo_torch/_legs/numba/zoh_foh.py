@@ -21,14 +21,14 @@ from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import (
     Array,
     ContiguousDoubles1,
-    ContiguousReals1,
-    ContiguousReals3,
+    ContiguousFloats1,
+    ContiguousFloats3,
     Doubles1,
     Doubles2,
     Pointer,
-    Reals4,
-    StridedReals3,
-    StridedReals4,
+    Floats4,
+    StridedFloats3,
+    StridedFloats4,
 )
 from hippo_torch._numba.memory import clear, copy
 from hippo_torch._numba.simd import (
@@ -63,7 +63,7 @@ def shares(growth: float) -> tuple[float, float]:
 
 
 @inlined
-def write_carry(carry: ContiguousReals1, c: Pointer, sample: float) -> None:
+def write_carry(carry: ContiguousFloats1, c: Pointer, sample: float) -> None:
     """One sequence's carry: `c` in the working dtype, what rounding left out of it, and the last sample."""
     order = len(carry) // 2
     for i in range(order):
@@ -74,10 +74,10 @@ def write_carry(carry: ContiguousReals1, c: Pointer, sample: float) -> None:
 
 
 def forward(
-    x: StridedReals3,
-    carry: ContiguousReals3,
-    states: Reals4,
-    final: ContiguousReals3,
+    x: StridedFloats3,
+    carry: ContiguousFloats3,
+    states: Floats4,
+    final: ContiguousFloats3,
     growth: Doubles2,
     table: ContiguousDoubles1,
     work: ContiguousDoubles1,
@@ -87,10 +87,10 @@ def forward(
 
 
 def adjoint(
-    grad_x: StridedReals3,
-    grad_carry: ContiguousReals3,
-    grad_states: StridedReals4,
-    grad_first: ContiguousReals3,
+    grad_x: StridedFloats3,
+    grad_carry: ContiguousFloats3,
+    grad_states: StridedFloats4,
+    grad_first: ContiguousFloats3,
     growth: Doubles2,
     table: ContiguousDoubles1,
     work: ContiguousDoubles1,
@@ -108,7 +108,7 @@ def step(
     work: ContiguousDoubles1,
     shape: _Shape,
     table: ContiguousDoubles1,
-    like: ContiguousReals1,
+    like: ContiguousFloats1,
     job: Job,
 ) -> bool:
     """As `single.forward`. `like` is any array of the samples' dtype."""
@@ -130,7 +130,7 @@ def step_back(
     work: ContiguousDoubles1,
     shape: _Shape,
     table: ContiguousDoubles1,
-    like: ContiguousReals1,
+    like: ContiguousFloats1,
     job: Job,
 ) -> None:
     """As `single.adjoint`."""
@@ -146,7 +146,7 @@ def _arrays(
     after_at: int,
     growth: ContiguousDoubles1,
     shape: _Shape,
-    like: ContiguousReals1,
+    like: ContiguousFloats1,
 ) -> tuple[Array, ...]:
     """A step's memory, as the arrays of a call with one sample."""
     batch, channels, order = shape
@@ -161,10 +161,10 @@ def _arrays(
 
 @helper
 def _forward(
-    x: StridedReals3,
-    carry: ContiguousReals3,
-    states: Reals4,
-    final: ContiguousReals3,
+    x: StridedFloats3,
+    carry: ContiguousFloats3,
+    states: Floats4,
+    final: ContiguousFloats3,
     growth: Doubles2,
     table: ContiguousDoubles1,
     work: ContiguousDoubles1,
@@ -225,10 +225,10 @@ def _forward(
 
 @helper
 def _adjoint(
-    grad_x: StridedReals3,
-    grad_carry: ContiguousReals3,
-    grad_states: StridedReals4,
-    grad_first: ContiguousReals3,
+    grad_x: StridedFloats3,
+    grad_carry: ContiguousFloats3,
+    grad_states: StridedFloats4,
+    grad_first: ContiguousFloats3,
     growth: Doubles2,
     table: ContiguousDoubles1,
     work: ContiguousDoubles1,
@@ -316,7 +316,7 @@ def _following(row: int, channel: int, channels: int) -> tuple[int, int]:
 
 
 @inlined
-def _sample_before(x: StridedReals3, carry: ContiguousReals3, row: int, k: int, channel: int) -> float:
+def _sample_before(x: StridedFloats3, carry: ContiguousFloats3, row: int, k: int, channel: int) -> float:
     if k == 0:
         return carry[row, channel, -1]
     return x[row, k - 1, channel]

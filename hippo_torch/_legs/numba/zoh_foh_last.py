@@ -28,14 +28,14 @@ from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import (
     ContiguousDoubles1,
     ContiguousDoubles2,
-    ContiguousReals3,
+    ContiguousFloats3,
     Doubles1,
     Doubles2,
     Lanes,
     Pointer,
-    Reals4,
-    StridedReals3,
-    StridedReals4,
+    Floats4,
+    StridedFloats3,
+    StridedFloats4,
 )
 from hippo_torch._numba.memory import clear
 from hippo_torch._numba.simd import BLOCK, lane_sum, load_pair, moved, store, zeros_like
@@ -72,10 +72,10 @@ def constants(order: int) -> Array:
 
 
 def forward(
-    x: StridedReals3,
-    carry: ContiguousReals3,
-    states: Reals4,
-    final: ContiguousReals3,
+    x: StridedFloats3,
+    carry: ContiguousFloats3,
+    states: Floats4,
+    final: ContiguousFloats3,
     growth: Doubles2,
     table: ContiguousDoubles1,
     basis: ContiguousDoubles2,
@@ -123,10 +123,10 @@ def forward(
 
 
 def adjoint(
-    grad_x: StridedReals3,
-    grad_carry: ContiguousReals3,
-    grad_states: StridedReals4,
-    grad_first: ContiguousReals3,
+    grad_x: StridedFloats3,
+    grad_carry: ContiguousFloats3,
+    grad_states: StridedFloats4,
+    grad_first: ContiguousFloats3,
     growth: Doubles2,
     table: ContiguousDoubles1,
     basis: ContiguousDoubles2,

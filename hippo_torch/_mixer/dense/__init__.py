@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from hippo_torch._mixer.call import Call, Carry, Gradients
+from hippo_torch._mixer.call import Call, MixerCarry, Gradients
 from hippo_torch._mixer.dense import layer
 
 # The numbers that the graph of one piece may hold. A device has more to gain from few, large operations.
@@ -18,10 +18,10 @@ _PIECE_ON_CPU = 1 << 24
 _PIECE_ON_DEVICE = 1 << 27
 
 
-def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
+def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCarry]:
     y = call.signals.new_empty(*call.signals.shape[:2], len(call.skip))
     scales = call.coefficients.new_empty(y.shape[:2])
-    after = Carry(*(part.new_empty(part.shape) for part in call.carry))
+    after = MixerCarry(*(part.new_empty(part.shape) for part in call.carry))
     groups, stretches = _pieces(call)
     for rows in groups:
         carry = _of_rows(call.carry, rows)
@@ -33,7 +33,7 @@ def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carr
 
 
 def adjoint(
-    call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: Carry
+    call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: MixerCarry
 ) -> Gradients:
     total = Gradients(
         signals=scales.new_empty(call.signals.shape),
@@ -61,7 +61,7 @@ def adjoint(
             total.weight.add_(found.weight)
             total.bias.add_(found.bias)
             total.skip.add_(found.skip)
-            grad_carry = Carry(found.recent, found.coefficients, found.history)
+            grad_carry = MixerCarry(found.recent, found.coefficients, found.history)
         total.recent[rows], total.coefficients[rows], total.history[rows] = grad_carry
     return total
 
@@ -81,11 +81,11 @@ def _pieces(call: Call) -> tuple[list[slice], list[slice]]:
     return groups, [slice(first, first + stretch) for first in range(0, max(length, 1), stretch)]
 
 
-def _of_rows(carry: Carry, rows: slice) -> Carry:
-    return Carry(*(part[rows] for part in carry))
+def _of_rows(carry: MixerCarry, rows: slice) -> MixerCarry:
+    return MixerCarry(*(part[rows] for part in carry))
 
 
-def _piece(call: Call, rows: slice, steps: slice, carry: Carry) -> Call:
+def _piece(call: Call, rows: slice, steps: slice, carry: MixerCarry) -> Call:
     def cut(timing: Tensor | None) -> Tensor | None:
         if timing is None:
             return None
@@ -95,7 +95,7 @@ def _piece(call: Call, rows: slice, steps: slice, carry: Carry) -> Call:
     return Call(*inputs, call.weight, call.bias, call.skip, *carry, cut(call.real), cut(call.opens), cut(call.gaps))
 
 
-def _gradients(piece: Call, horizons: Sequence[float], grad_y: Tensor, grad_after: Carry) -> Gradients:
+def _gradients(piece: Call, horizons: Sequence[float], grad_y: Tensor, grad_after: MixerCarry) -> Gradients:
     working = piece.coefficients.dtype
     gaps = piece.history.new_ones(()) if piece.gaps is None else piece.gaps
     piece = piece._replace(

@@ -11,7 +11,7 @@ from torch.nn.functional import pad, silu
 from hippo_torch._common.exporting import is_dynamic
 from hippo_torch._common.operators import without_autocast
 from hippo_torch._mixer import convolution
-from hippo_torch._mixer.call import FASTEST, KEY_FLOOR, NORM_FLOOR, Call, Carry
+from hippo_torch._mixer.call import FASTEST, KEY_FLOOR, NORM_FLOOR, Call, MixerCarry
 from hippo_torch._mixer.dense import chunks
 from hippo_torch._time.definition import latest_place, running_sum
 
@@ -24,7 +24,7 @@ class Controls(NamedTuple):
     duration: Tensor  # (batch, length, heads), in the dtype of the history; zero at padding
 
 
-def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
+def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCarry]:
     """The output (batch, length, inner), the scale that the norm gave each position, and the next carry."""
     working = call.coefficients.dtype
     inner = call.coefficients.shape[3]
@@ -41,7 +41,7 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
         y = torch.addcmul(read, call.skip, value) * silu(gates)
         y, scales = _normalized(without_padding(y, call.real))
     recent = torch.cat([recent_values, recent_controls], 2)
-    return y.to(call.signals.dtype), scales, Carry(recent, coefficients, history)
+    return y.to(call.signals.dtype), scales, MixerCarry(recent, coefficients, history)
 
 
 def convolved(call: Call, x: Tensor, channels: slice) -> tuple[Tensor, Tensor]:

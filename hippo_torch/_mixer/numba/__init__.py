@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._mixer.call import Call, Carry, Gradients
+from hippo_torch._mixer.call import Call, MixerCarry, Gradients
 from hippo_torch._mixer.numba import chunked, controls, convolution, norm, sequential
 from hippo_torch._mixer.numba.stage import Found, Inputs
 from hippo_torch._numba.jit import kernel
@@ -25,7 +25,7 @@ _NO_FLAGS = np.empty((0, 0), np.bool_)
 _NO_GAPS = np.empty((0, 0))
 
 
-def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
+def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCarry]:
     """The output, the scale that the norm gave each position, and the next carry."""
     run = _Run(call, horizons)
     inputs, _, recent, history = run.prepare()
@@ -42,12 +42,12 @@ def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carr
         run.by_tiles(sequential.forward, scratch, *inputs, coefficients, y, inputs.roots())
         run.by_positions(norm.forward, y, scales)
 
-    after = Carry(torch.from_numpy(recent), torch.from_numpy(coefficients), torch.from_numpy(history))
+    after = MixerCarry(torch.from_numpy(recent), torch.from_numpy(coefficients), torch.from_numpy(history))
     return torch.from_numpy(y).to(call.signals.dtype), torch.from_numpy(scales), after
 
 
 def adjoint(
-    call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: Carry
+    call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: MixerCarry
 ) -> Gradients:
     run = _Run(call, horizons)
     grad_signals = run.empty(2 * run.inner)

@@ -13,12 +13,12 @@ import math
 from hippo_torch._mixer.call import FASTEST, KEY_FLOOR
 from hippo_torch._mixer.numba.loops import at
 from hippo_torch._numba.jit import inlined
-from hippo_torch._numba.kinds import Doubles1, Doubles2, Doubles3, Flags2, Reals3
+from hippo_torch._numba.kinds import Doubles1, Doubles2, Doubles3, Flags2, Floats3
 
 
 def forward(
-    controls: Reals3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, history: Doubles2,
-    unit_keys: Reals3, half_rates: Reals3, histories: Doubles3, first: int, stop: int,
+    controls: Floats3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, history: Doubles2,
+    unit_keys: Floats3, half_rates: Floats3, histories: Doubles3, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Advances `history` in place."""
     heads = len(horizons)
@@ -44,8 +44,8 @@ def forward(
 
 
 def adjoint(
-    controls: Reals3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, unit_keys: Reals3,
-    histories: Doubles3, grad_half_rates: Reals3, grad_controls: Reals3, grad_history: Doubles2, grad_gaps: Doubles2,
+    controls: Floats3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, unit_keys: Floats3,
+    histories: Doubles3, grad_half_rates: Floats3, grad_controls: Floats3, grad_history: Doubles2, grad_gaps: Doubles2,
     first: int, stop: int,
 ) -> None:  # fmt: skip
     """`grad_controls` comes with the gradients of the queries and unit keys. `grad_history` goes back in place."""
@@ -96,7 +96,7 @@ def half_rate(duration: float, past: float, horizon: float) -> float:
 
 
 @inlined
-def _inverse_length(controls: Reals3, row: int, t: int, start: int, stop: int) -> float:
+def _inverse_length(controls: Floats3, row: int, t: int, start: int, stop: int) -> float:
     total = KEY_FLOOR
     for j in range(start, stop):
         total += controls[row, t, j] * controls[row, t, j]

@@ -9,12 +9,12 @@ scratch for the positions of the last real samples, oldest first. Those below ze
 
 from hippo_torch._mixer.numba.loops import WIDE, add, at, clear, copy
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags2, Integers1, Pointer, Reals1, Reals2, Reals3
+from hippo_torch._numba.kinds import Flags2, Integers1, Pointer, Floats1, Floats2, Floats3
 from hippo_torch._numba.simd import load_pair, pointer, store
 
 
 def forward(
-    x: Reals3, recent: Reals3, weight: Reals2, bias: Reals1, y: Reals3, following: Reals3, real: Flags2, opens: Flags2,
+    x: Floats3, recent: Floats3, weight: Floats2, bias: Floats1, y: Floats3, following: Floats3, real: Flags2, opens: Flags2,
     window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     taps, channels = weight.shape
@@ -38,8 +38,8 @@ def forward(
 
 
 def adjoint(
-    x: Reals3, recent: Reals3, weight: Reals2, grad_y: Reals3, grad_following: Reals3, grad_x: Reals3,
-    grad_recent: Reals3, grad_weights: Reals3, real: Flags2, opens: Flags2, window: Integers1, first: int, stop: int,
+    x: Floats3, recent: Floats3, weight: Floats2, grad_y: Floats3, grad_following: Floats3, grad_x: Floats3,
+    grad_recent: Floats3, grad_weights: Floats3, real: Flags2, opens: Flags2, window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Adds to `grad_recent`, and to `grad_weights` (batch, taps + 1, channels), whose last tap is the bias."""
     taps, channels = weight.shape
@@ -87,5 +87,5 @@ def _slide(window: Integers1, t: int, opening: bool) -> None:
 
 
 @inlined
-def _sample(x: Reals3, recent: Reals3, row: int, position: int) -> Pointer:
+def _sample(x: Floats3, recent: Floats3, row: int, position: int) -> Pointer:
     return pointer(x[row, position], 0) if position >= 0 else pointer(recent[row, position], 0)

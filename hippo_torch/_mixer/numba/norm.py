@@ -7,17 +7,17 @@ import numpy as np
 from hippo_torch._mixer.call import NORM_FLOOR
 from hippo_torch._mixer.numba.loops import WIDE
 from hippo_torch._numba.jit import helper
-from hippo_torch._numba.kinds import Pointer, Reals1, Reals2
+from hippo_torch._numba.kinds import Pointer, Floats1, Floats2
 from hippo_torch._numba.simd import lane_sum, load_pair, pointer
 
 
-def forward(y: Reals2, scales: Reals1, first: int, stop: int) -> None:
+def forward(y: Floats2, scales: Floats1, first: int, stop: int) -> None:
     """Scales `y` (positions, inner) in place."""
     for t in range(first, stop):
         scales[t] = normalize(pointer(y[t], 0), y.shape[1])
 
 
-def adjoint(y: Reals2, scales: Reals1, grad_y: Reals2, grad_unscaled: Reals2, first: int, stop: int) -> None:
+def adjoint(y: Floats2, scales: Floats1, grad_y: Floats2, grad_unscaled: Floats2, first: int, stop: int) -> None:
     inner = y.shape[1]
     for t in range(first, stop):
         position = pointer(y[t], 0)

@@ -21,7 +21,7 @@ back.
 from hippo_torch._mixer.numba.loops import WIDE, at, clear, copy, silu_and_slope
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags2, Lanes, Pointer, Reals1, Reals2, Reals3, Reals4
+from hippo_torch._numba.kinds import Flags2, Lanes, Pointer, Floats1, Floats2, Floats3, Floats4
 from hippo_torch._numba.simd import (
     LANES,
     LINE,
@@ -44,8 +44,8 @@ def forward_scratch(keys: int, order: int) -> int:
 
 
 def forward(
-    values: Reals3, gates: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, skip: Reals1, real: Flags2,
-    opens: Flags2, before: Reals4, after: Reals4, y: Reals3, roots: Reals1, scratch: Reals1, parts: int, first: int,
+    values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1, real: Flags2,
+    opens: Flags2, before: Floats4, after: Floats4, y: Floats3, roots: Floats1, scratch: Floats1, parts: int, first: int,
     stop: int,
 ) -> None:  # fmt: skip
     _, keys, order, inner = before.shape
@@ -85,10 +85,10 @@ def adjoint_scratch(keys: int, order: int, length: int, stretch_length: int) -> 
 
 
 def adjoint(
-    values: Reals3, gates: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, skip: Reals1, real: Flags2,
-    opens: Flags2, before: Reals4, grad_y: Reals3, grad_after: Reals4, grad_values: Reals3, grad_gates: Reals3,
-    grad_controls: Reals3, grad_half_rates: Reals3, grad_skip: Reals2, grad_before: Reals4, stretch_length: int,
-    roots: Reals1, scratch: Reals1, parts: int, first: int, stop: int,
+    values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1, real: Flags2,
+    opens: Flags2, before: Floats4, grad_y: Floats3, grad_after: Floats4, grad_values: Floats3, grad_gates: Floats3,
+    grad_controls: Floats3, grad_half_rates: Floats3, grad_skip: Floats2, grad_before: Floats4, stretch_length: int,
+    roots: Floats1, scratch: Floats1, parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Adds to `grad_controls`, `grad_half_rates` and `grad_skip`, which have a row for each share.
 
@@ -188,7 +188,7 @@ def _tiles(share: int, parts: int, inner: int) -> range:
 
 
 @inlined
-def _fetched(array: Reals3, row: int, t: int, start: int, ahead: int) -> Pointer:
+def _fetched(array: Floats3, row: int, t: int, start: int, ahead: int) -> Pointer:
     """A pointer to a tile's samples. They lie too far apart in time for the processor to foresee the next."""
     samples = pointer(array[row, t], start)
     coming = ahead * (array.strides[1] // array.itemsize)

@@ -15,7 +15,7 @@ from hippo_torch._mixer.numba.loops import clear, copy
 from hippo_torch._mixer.numba.norm import normalize
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 from hippo_torch._numba.jit import helper
-from hippo_torch._numba.kinds import Doubles1, Pointer, Reals1
+from hippo_torch._numba.kinds import Doubles1, Pointer, Floats1
 from hippo_torch._numba.simd import LANES, moved, pointer, pointer_at
 
 
@@ -25,7 +25,7 @@ def scratch_size(inner: int, keys: int, mixed: int) -> int:
 
 def forward(
     signals: int, controls: int, weight: int, bias: int, skip: int, recent: int, coefficients: int, history: int,
-    y: int, next_recent: int, next_coefficients: int, next_history: int, horizons: Doubles1, scratch: Reals1,
+    y: int, next_recent: int, next_coefficients: int, next_history: int, horizons: Doubles1, scratch: Floats1,
     inner: int, keys: int, order: int, taps: int, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Serves the rows ``first <= row < stop``."""

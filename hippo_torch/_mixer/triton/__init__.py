@@ -15,7 +15,7 @@ import torch
 import triton
 from torch import Tensor
 
-from hippo_torch._mixer.call import Call, Carry, Gradients
+from hippo_torch._mixer.call import Call, MixerCarry, Gradients
 from hippo_torch._mixer.triton import along, clocks, convolution, formulas, gate, links, lookup, step, within, writes
 from hippo_torch._mixer.triton.products import input_dtype, product
 from hippo_torch._mixer.triton.sizes import Sizes
@@ -44,7 +44,7 @@ class _Chunks(NamedTuple):
         return product(self.weights, stacks), stacks, self.clocks.streams, self.bad_starts
 
 
-def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carry]:
+def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCarry]:
     """The output, the scale that the norm gave each position, and the next carry."""
     call = _packed_call(call)
     if call.signals.shape[1] == 1:
@@ -52,15 +52,15 @@ def forward(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, Carr
     sizes = _sizes(call, horizons, CHUNK)
     made = _run_chunks(sizes, call)
     y, scales = gate.forward(sizes, call, *made.for_gate())
-    return y, scales, Carry(made.convolved.recent, made.coefficients, made.clocks.after)
+    return y, scales, MixerCarry(made.convolved.recent, made.coefficients, made.clocks.after)
 
 
 def adjoint(
-    call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: Carry
+    call: Call, horizons: Sequence[float], y: Tensor, scales: Tensor, grad_y: Tensor, grad_after: MixerCarry
 ) -> Gradients:
     call = _packed_call(call)
     grad_y = _packed(grad_y.to(call.signals.dtype))
-    grad_after = Carry(*map(_packed, grad_after))
+    grad_after = MixerCarry(*map(_packed, grad_after))
     sizes = _sizes(call, horizons, CHUNK)
     made = _run_chunks(sizes, call)
     controls = made.convolved.controls
@@ -93,12 +93,12 @@ def adjoint(
     return Gradients(grad_signals, grad_controls, grad_weight, grad_bias, grad_skip, *grad_carry, grad_gaps)
 
 
-def _step(sizes: Sizes, call: Call) -> tuple[Tensor, Tensor, Carry]:
+def _step(sizes: Sizes, call: Call) -> tuple[Tensor, Tensor, MixerCarry]:
     previous, _ = links.find(sizes, call)
     controls, values, recent = convolution.forward(sizes, call, previous, call.recent.dtype, None)
     reads, coefficients, history = step.forward(sizes, call, values, controls)
     y, scales = gate.forward(sizes, call, reads, values, None, None)
-    return y, scales, Carry(recent, coefficients, history)
+    return y, scales, MixerCarry(recent, coefficients, history)
 
 
 def _run_chunks(sizes: Sizes, call: Call) -> _Chunks:

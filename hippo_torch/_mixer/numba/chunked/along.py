@@ -9,11 +9,11 @@ chunks of `rows` sequences take turns, so chunk ``i`` leads from state ``i`` to 
 
 from hippo_torch._mixer.numba.loops import WIDE, clear
 from hippo_torch._numba.jit import helper
-from hippo_torch._numba.kinds import Flags1, Pointer, Reals1, Reals4
+from hippo_torch._numba.kinds import Flags1, Pointer, Floats1, Floats4
 from hippo_torch._numba.simd import lane_sum, load_pair, pointer, store
 
 
-def forward(across: Reals4, cut: Flags1, states: Reals4) -> None:
+def forward(across: Floats4, cut: Flags1, states: Floats4) -> None:
     """All `states` but the first `rows` come with what their chunks write."""
     chunks, heads, order, _ = across.shape
     _, _, height, width = states.shape
@@ -28,7 +28,7 @@ def forward(across: Reals4, cut: Flags1, states: Reals4) -> None:
                 _pass_on(change, before, pointer(states[chunk + rows, head, key], 0), order, width)
 
 
-def adjoint(across: Reals4, cut: Flags1, states: Reals4, gradients: Reals4, grad_across: Reals4, sums: Reals1) -> None:
+def adjoint(across: Floats4, cut: Flags1, states: Floats4, gradients: Floats4, grad_across: Floats4, sums: Floats1) -> None:
     """All `gradients` but the last `rows` come with what their chunks' reads give them."""
     chunks, heads, order, _ = across.shape
     _, _, height, width = gradients.shape

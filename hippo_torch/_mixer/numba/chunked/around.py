@@ -11,14 +11,14 @@ ones are (chunks, heads, size, width), with each head's channels side by side an
 from hippo_torch._mixer.numba.loops import WIDE, at, clear, silu_and_slope
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags1, Flags2, Integers3, Pointer, Reals1, Reals2, Reals3, Reals4
+from hippo_torch._numba.kinds import Flags1, Flags2, Integers3, Pointer, Floats1, Floats2, Floats3, Floats4
 from hippo_torch._numba.simd import BLOCK, LANES, load, load_columns, load_pair, pointer, store
 
 
 def load_block(
-    values: Reals3, controls: Reals3, unit_keys: Reals3, half_rates: Reals3, real: Flags2, opens: Flags2,
-    places: Integers3, value: Reals4, query: Reals3, key: Reals3, rates: Reals3, opening: Flags2, cut: Flags1,
-    line: Reals1, start: int,
+    values: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, real: Flags2, opens: Flags2,
+    places: Integers3, value: Floats4, query: Floats3, key: Floats3, rates: Floats3, opening: Flags2, cut: Flags1,
+    line: Floats1, start: int,
 ) -> None:  # fmt: skip
     """Fill `places` and the block's arrays from time `start` on, with zeros at padding. The rows' chunks take turns."""
     rows, length, channels = values.shape
@@ -46,7 +46,7 @@ def load_block(
         _load_columns(half_rates, places, chunk, rates)
 
 
-def gate(read: Reals4, value: Reals4, skip: Reals2, gates: Reals3, places: Integers3, y: Reals3, line: Reals1) -> None:
+def gate(read: Floats4, value: Floats4, skip: Floats2, gates: Floats3, places: Integers3, y: Floats3, line: Floats1) -> None:
     """It uses `read` up, and leaves `y` alone at padding."""
     chunks, heads, size, width = read.shape
     channels = gates.shape[2]
@@ -66,7 +66,7 @@ def gate(read: Reals4, value: Reals4, skip: Reals2, gates: Reals3, places: Integ
 
 
 def gate_adjoint(
-    read: Reals4, value: Reals4, skip: Reals2, gates: Reals3, places: Integers3, gradients: Reals3, line: Reals1
+    read: Floats4, value: Floats4, skip: Floats2, gates: Floats3, places: Integers3, gradients: Floats3, line: Floats1
 ) -> None:
     """Turns `read` into its gradient, and `gradients` from those of `y` into those of `gates`."""
     chunks, heads, size, width = read.shape
@@ -91,9 +91,9 @@ def gate_adjoint(
 
 
 def store_gradients(
-    grad_value: Reals4, grad_query: Reals3, grad_key: Reals3, grad_rates: Reals3, grad_read: Reals4, value: Reals4,
-    skip: Reals2, places: Integers3, values: Reals3, grad_controls: Reals3, grad_half_rates: Reals3,
-    grad_skip: Reals2, line: Reals1,
+    grad_value: Floats4, grad_query: Floats3, grad_key: Floats3, grad_rates: Floats3, grad_read: Floats4, value: Floats4,
+    skip: Floats2, places: Integers3, values: Floats3, grad_controls: Floats3, grad_half_rates: Floats3,
+    grad_skip: Floats2, line: Floats1,
 ) -> None:  # fmt: skip
     """The adjoint of `load_block` and of the skip. Overwrites `values` with their gradient, and adds to `grad_skip`."""
     chunks, heads, size, width = value.shape
@@ -119,7 +119,7 @@ def store_gradients(
 
 
 @inlined
-def _load_columns(source: Reals3, places: Integers3, chunk: int, target: Reals3) -> None:
+def _load_columns(source: Floats3, places: Integers3, chunk: int, target: Floats3) -> None:
     """The first channels of `source` as the rows of ``target[chunk]``, whose columns are the positions."""
     _, count, size = target.shape
     for t in range(size):
@@ -134,7 +134,7 @@ def _load_columns(source: Reals3, places: Integers3, chunk: int, target: Reals3)
 
 
 @inlined
-def _store_columns(source: Reals3, places: Integers3, chunk: int, target: Reals3, first: int) -> None:
+def _store_columns(source: Floats3, places: Integers3, chunk: int, target: Floats3, first: int) -> None:
     """The way back, to the channels of `target` from `first` on."""
     _, count, size = source.shape
     for t in range(size):

@@ -19,7 +19,7 @@ then the prefix (order, columns), where `columns` is the order rounded up to suc
 
 from hippo_torch._mixer.numba.loops import WIDE, clear
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags1, Flags2, Lanes, Pointer, Reals1, Reals3, Reals4
+from hippo_torch._numba.kinds import Flags1, Flags2, Lanes, Pointer, Floats1, Floats3, Floats4
 from hippo_torch._numba.simd import LINE, aligned, lane_sum, load_pair, moved, pointer, store, zeros_like
 
 
@@ -30,8 +30,8 @@ def scratch_size(order: int, size: int) -> int:
 
 
 def forward(
-    query: Reals3, key: Reals3, match: Reals3, rates: Reals3, opens: Flags2, scores: Reals4, reads: Reals4,
-    writes: Reals4, across: Reals4, roots: Reals1, scratch: Reals1, with_reads: bool,
+    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, scores: Floats4, reads: Floats4,
+    writes: Floats4, across: Floats4, roots: Floats1, scratch: Floats1, with_reads: bool,
 ) -> None:  # fmt: skip
     """Without `with_reads`, it makes only what passing the state on needs: `writes` and `across`."""
     chunks, heads, size = rates.shape
@@ -61,9 +61,9 @@ def forward(
 
 
 def adjoint(
-    query: Reals3, key: Reals3, match: Reals3, rates: Reals3, opens: Flags2, grad_scores: Reals4, grad_reads: Reals4,
-    grad_writes: Reals4, grad_across: Reals4, grad_query: Reals3, grad_key: Reals3, grad_match: Reals3,
-    grad_rates: Reals3, roots: Reals1, scratch: Reals1,
+    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, grad_scores: Floats4, grad_reads: Floats4,
+    grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3, grad_key: Floats3, grad_match: Floats3,
+    grad_rates: Floats3, roots: Floats1, scratch: Floats1,
 ) -> None:  # fmt: skip
     """`scratch` must hold zeros, or be as an earlier call of this left it."""
     chunks, heads, size = rates.shape
@@ -119,7 +119,7 @@ def adjoint(
 
 
 @helper
-def _laid_out(scratch: Reals1, order: int, size: int, columns: int) -> tuple[Pointer, ...]:
+def _laid_out(scratch: Floats1, order: int, size: int, columns: int) -> tuple[Pointer, ...]:
     """The parts of `scratch`, with the constant ones filled in.
 
     `impulse` is a 1 with zeros on both sides. The first slot is where a chunk starts, and the second where a reset
