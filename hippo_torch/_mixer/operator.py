@@ -16,7 +16,7 @@ from hippo_torch._common.fused_gradients import backward_is_differentiated, grad
 from hippo_torch._common.guard import FLOATS, Guard
 from hippo_torch._common.operators import Argument, Context, Results, define, exactly, without_autocast
 from hippo_torch._mixer import backends
-from hippo_torch._mixer.call import Call, MixerCarry, Gradients, history_dtype
+from hippo_torch._mixer.call import Call, Gradients, MixerCarry, history_dtype
 from hippo_torch._mixer.dense import layer as stock
 from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 

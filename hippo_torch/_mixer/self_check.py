@@ -15,7 +15,7 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.kernels import HOST, KernelError
 from hippo_torch._common.products import kept_bits
 from hippo_torch._mixer import dense
-from hippo_torch._mixer.call import Call, MixerCarry, Gradients
+from hippo_torch._mixer.call import Call, Gradients, MixerCarry
 
 # Errors over the norm of each result. They are there to catch a kernel that is wrong, at any order.
 _TOLERANCE = 1e-3
@@ -60,7 +60,9 @@ def prove(device: torch.device, variant: Variant) -> None:
         wanted = dense.adjoint(exact, variant.horizons, *want[:2], grad_y.double(), exact.carry)
         results = zip([f"gradient for {name}" for name in Gradients._fields], found, wanted, strict=True)
     else:
-        results = zip(["output", "scales", *MixerCarry._fields], [*got[:2], *got[2]], [*want[:2], *want[2]], strict=True)
+        results = zip(
+            ["output", "scales", *MixerCarry._fields], [*got[:2], *got[2]], [*want[:2], *want[2]], strict=True
+        )
 
     rounds = variant.signals.itemsize == 2 or (variant.signals == torch.float32 and kept_bits(device) < 24)
     for name, result, right in results:

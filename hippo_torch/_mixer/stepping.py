@@ -20,18 +20,21 @@ from hippo_torch._mixer.timing import Steps
 from hippo_torch._runtime import threads
 from hippo_torch._runtime.torch_private import is_traced
 
+BACKENDS = "auto", "numba"  # that this way may serve
+
 
 class _Launch(NamedTuple):
     kernel: Callable[..., None]
     horizons: NDArray[np.float64]
     scratch: int  # its size
     dtype: np.dtype[np.floating]
+    output_shape: tuple[int, ...]
     sizes: tuple[int, int, int, int]  # inner, keys, order, taps
 
 
 def applies(x: Tensor, steps: Steps, backend: str) -> bool:
     """Whether a call on `x` (batch, length, d_model) is worth offering to `step`."""
-    if is_traced() or x.shape[1] != 1 or backend not in ("auto", "numba"):
+    if is_traced() or x.shape[1] != 1 or backend not in BACKENDS:
         return False
     return steps.real is None and steps.opens is None and steps.gaps is None
 
@@ -45,14 +48,14 @@ def step(
     carry: MixerCarry,
     horizons: Sequence[float],
 ) -> tuple[Tensor, MixerCarry] | None:
-    """The output (batch, 1, inner) and the next carry; None if the general call must serve, or refuse, these tensors.
+    """The output and the next carry; None if the general call must serve, or refuse, these tensors.
 
-    They are as in `Call`, at a length of 1, but `weight` is that of an `nn.Conv1d`.
+    They are as in `Call`, at a length of 1 or without that axis, but `weight` is that of an `nn.Conv1d`.
     """
     tensors = signals, controls, weight, bias, skip, *carry
     differentiating = torch.is_grad_enabled()
     for tensor in tensors:
-        if type(tensor) not in (Tensor, nn.Parameter) or not tensor.is_cpu or tensor.layout != torch.strided:
+        if type(tensor) not in (Tensor, nn.Parameter) or not tensor.is_cpu:
             return None
         if not tensor.is_contiguous() or tensor.is_neg() or (differentiating and tensor.requires_grad):
             return None
@@ -61,8 +64,10 @@ def step(
         return None
 
     batch = signals.shape[0]
-    y = signals.new_empty((batch, 1, launch.sizes[0]))
-    after = MixerCarry(torch.empty_like(carry.recent), torch.empty_like(carry.coefficients), torch.empty_like(carry.history))
+    y = signals.new_empty(launch.output_shape)
+    after = MixerCarry(
+        torch.empty_like(carry.recent), torch.empty_like(carry.coefficients), torch.empty_like(carry.history)
+    )
     addresses = [tensor.data_ptr() for tensor in (*tensors, y, *after)]
 
     def job(first: int, stop: int) -> None:
@@ -82,7 +87,8 @@ def _launch(found: tuple[tuple[torch.Size, torch.dtype], ...], horizons: tuple[f
     taps = shapes[2][2]
     heads = len(horizons)
     mixed = inner + keys * order + keys + heads
-    inputs = (batch, 1, 2 * inner), (batch, 1, mixed - inner)
+    leading = (batch,) if len(shapes[0]) == 2 else (batch, 1)
+    inputs = (*leading, 2 * inner), (*leading, mixed - inner)
     weights = (mixed, 1, taps), (mixed,), (inner,)
     carry = (batch, taps - 1, mixed), (batch, keys, order, inner), (batch, heads)
     if shapes != (*inputs, *weights, *carry) or not heads or inner % heads:
@@ -97,5 +103,7 @@ def _launch(found: tuple[tuple[torch.Size, torch.dtype], ...], horizons: tuple[f
     scratch = source.scratch_size(inner, keys, mixed)
     with kernels.NUMBA_FALLBACK:
         kernel = jit.kernel(source.forward, dtype)
-        return _Launch(kernel, np.array(horizons, np.float64), scratch, dtype, (inner, keys, order, taps))
+        return _Launch(
+            kernel, np.array(horizons, np.float64), scratch, dtype, (*leading, inner), (inner, keys, order, taps)
+        )
     return None

@@ -7,6 +7,7 @@ the call takes the public, slower route.
 import functools
 import importlib
 import inspect
+import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -62,6 +63,8 @@ _scan = _function("torch._higher_order_ops.scan")
 # - `_load_from_state_dict`, on the modules of `compat`. It lets them check and drop the matrices in a checkpoint.
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_own_hooks = operator.attrgetter(*_HOOKS)
+_global_hooks = operator.attrgetter(*("_global" + name for name in _HOOKS))
 
 
 def transformed() -> bool:
@@ -112,7 +115,10 @@ def has_tangent(tensor: Tensor) -> bool:
 
 def hooked(module: nn.Module) -> bool:
     """Whether calling `module` may run a hook, its own or a global one."""
-    return any(getattr(module, name, True) or getattr(nn.modules.module, "_global" + name, True) for name in _HOOKS)
+    try:
+        return any(_own_hooks(module)) or any(_global_hooks(nn.modules.module))
+    except AttributeError:
+        return True
 
 
 def reentrant_checkpoint() -> object:

@@ -13,14 +13,14 @@ zeros on either side. At padding, and past a run's end, a step has its ``d`` tim
 
 from hippo_torch._numba.jit import helper
 from hippo_torch._numba.kinds import (
-    ContiguousIntegers1,
-    ContiguousIntegers2,
     ContiguousFloats1,
     ContiguousFloats2,
     ContiguousFloats3,
+    ContiguousIntegers1,
+    ContiguousIntegers2,
     Flags2,
-    Pointer,
     Floats4,
+    Pointer,
     StridedFloats2,
 )
 from hippo_torch._numba.memory import clear

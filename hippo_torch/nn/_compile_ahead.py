@@ -35,8 +35,8 @@ def _call_everything(x: Tensor) -> None:
     for times in torch.arange(3), torch.arange(3.0):  # integer and float times compile separate kernels
         _backward(LegSBlock(8, selective=True, dtype=x.dtype)(x, times=times))
     mixer = LegSMixer(8, dtype=x.dtype)
-    wide_mixer = LegSMixer(64, keys=16, dtype=x.dtype)  # on a long input, it takes the kernels that work in chunks
-    _backward(mixer(x), wide_mixer(x.repeat(1, 50, 8)))
+    wide_mixer = LegSMixer(64, keys=32, dtype=x.dtype)  # on a long input, it takes the kernels that work in chunks
+    _backward(mixer(x), wide_mixer(x.repeat(1, 100, 8)))
     with torch.no_grad():
         mixer.step(x[:, 0])
     window = LegT(2, 4)

@@ -29,11 +29,12 @@ def conv_weights(conv: nn.Module, taps: int) -> ConvWeights | None:
     return ConvWeights(weight, bias) if bias is not None and is_ordinary(weight) else None
 
 
-def projection(control: nn.Module) -> Tensor | None:
-    """The weight of `control`, if that is all there is to it."""
-    if untouched(control, nn.Linear) and control.bias is None and is_ordinary(control.weight):  # type: ignore[arg-type]
-        return control.weight  # type: ignore[return-value]
-    return None
+def projection(layer: nn.Module) -> Tensor | None:
+    """The weight of a linear layer, if that is all there is to it."""
+    if not isinstance(layer, nn.Linear) or not untouched(layer, nn.Linear) or layer.bias is not None:
+        return None
+    weight = layer.weight
+    return weight if is_ordinary(weight) else None
 
 
 def skip_for_rows(skip: Tensor, signals: Tensor) -> Tensor:

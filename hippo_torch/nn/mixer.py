@@ -22,7 +22,7 @@ from hippo_torch._time import entries, stamps
 from hippo_torch._time.call import read_timing
 from hippo_torch._time.clock import EVEN, AnyClock, Timing
 from hippo_torch.nn import _mixer_parts as parts
-from hippo_torch.nn import _mixer_ranks
+from hippo_torch.nn import _mixer_ranks, _mixer_step
 from hippo_torch.nn._layer import Layer
 from hippo_torch.nn._whether_to_fuse import is_ordinary
 from hippo_torch.nn.mixer_state import LegSMixerState
@@ -145,7 +145,11 @@ class LegSMixer(Layer):
         """One position, (batch, d_model), for generation. Returns its output and the next state."""
         checks.features(x, (2,), "(batch, d_model)", self.d_model)
         timing = EVEN
-        if time is not None or reset is not None:
+        if time is None and reset is None:
+            stepped = _mixer_step.quick_step(self, x, state)
+            if stepped is not None:
+                return stepped
+        else:
             rows = (x.shape[0],)
             layout = Layout(x.shape[0], 1, self.d_model, tuple(x.shape), False)
             times = stamps.read_one(time, rows)

@@ -48,7 +48,9 @@ class LegSMixerState(ClockedState):
         working = working_dtype(target.dtype)
         history = self._history.to(device, history_dtype(device))
         clock = clocks.moved(self._clock, self._rows(), device)
-        return LegSMixerState(MixerCarry(self._recent.to(device, working), self._carry.to(device, working), history), clock)
+        return LegSMixerState(
+            MixerCarry(self._recent.to(device, working), self._carry.to(device, working), history), clock
+        )
 
     def to_dict(self) -> dict[str, Tensor]:
         """The state as tensors of their own, each with the batch as its first axis, for `layer.state_from_dict`."""

@@ -105,7 +105,7 @@ def test_a_duration_of_zero_leaves_a_head_exactly_as_it_was(backend, monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["dense", "numba"])
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
 @torch.no_grad()
 def test_float32_does_not_drift_over_a_million_smooth_positions(backend):
     layer = LegSMixer(4, heads=2, backend=backend)

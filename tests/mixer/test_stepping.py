@@ -75,3 +75,26 @@ def test_tensors_with_other_strides_give_the_same_numbers():
     x = noise(layer, 2, 1)
     layer.skip.data = layer.skip.data.repeat_interleave(2)[::2]
     assert_close(layer.step(x[:, 0])[0], expected(layer, x)[:, 0])
+
+
+@pytest.mark.parametrize("name", ["input", "control", "conv", "output"])
+@torch.no_grad()
+def test_a_hook_runs_once_and_counts(name):
+    layer = small()
+    x = noise(layer, 2, 4)
+    hook = mock.Mock(side_effect=lambda module, given, y: 2 * y)
+    getattr(layer, name).register_forward_hook(hook)
+    y, _ = layer.step(x[:, 3], layer(x[:, :3], return_state=True)[1])
+    assert hook.call_count == 2
+    assert_close(y, layer(x)[:, 3])
+
+
+@torch.no_grad()
+def test_a_state_that_does_not_fit_is_refused_as_in_any_call():
+    layer = small()
+    x = noise(layer, 2, 4)
+    state = layer(x, return_state=True)[1]
+    with pytest.raises(ValueError, match="batch size 2"):
+        layer.step(x[:1, 0], state)
+    with pytest.raises(ValueError, match="state comes from a mixer with"):
+        small(order=2, keys=3).step(x[:, 0], state)

@@ -53,13 +53,13 @@ from hippo_torch._legs.numba.tile import (
 from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import (
     ContiguousDoubles2,
-    ContiguousIntegers1,
     ContiguousFloats1,
     ContiguousFloats3,
+    ContiguousIntegers1,
     Doubles2,
+    Floats4,
     Lanes,
     Pointer,
-    Floats4,
     StridedFloats3,
     StridedFloats4,
 )

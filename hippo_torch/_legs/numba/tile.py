@@ -12,11 +12,11 @@ import numpy as np
 
 from hippo_torch._numba.jit import helper, inlined
 from hippo_torch._numba.kinds import (
-    ContiguousIntegers1,
     ContiguousFloats3,
+    ContiguousIntegers1,
+    Floats4,
     IntegerPointer,
     Pointer,
-    Floats4,
     StridedFloats4,
 )
 from hippo_torch._numba.memory import clear

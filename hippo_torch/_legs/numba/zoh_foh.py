@@ -25,8 +25,8 @@ from hippo_torch._numba.kinds import (
     ContiguousFloats3,
     Doubles1,
     Doubles2,
-    Pointer,
     Floats4,
+    Pointer,
     StridedFloats3,
     StridedFloats4,
 )

@@ -31,9 +31,9 @@ from hippo_torch._numba.kinds import (
     ContiguousFloats3,
     Doubles1,
     Doubles2,
+    Floats4,
     Lanes,
     Pointer,
-    Floats4,
     StridedFloats3,
     StridedFloats4,
 )

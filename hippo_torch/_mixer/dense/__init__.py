@@ -10,11 +10,11 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from hippo_torch._mixer.call import Call, MixerCarry, Gradients
+from hippo_torch._mixer.call import Call, Gradients, MixerCarry
 from hippo_torch._mixer.dense import layer
 
 # The numbers that the graph of one piece may hold. A device has more to gain from few, large operations.
-_PIECE_ON_CPU = 1 << 24
+_PIECE_ON_CPU = 1 << 26
 _PIECE_ON_DEVICE = 1 << 27
 
 

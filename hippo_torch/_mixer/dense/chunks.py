@@ -83,10 +83,13 @@ def within(query: Tensor, key: Tensor, rate: Tensor, opens: Tensor | None) -> Op
         kept = (stream[..., -1] == 0).to(rate.dtype)[..., None, None, None]
 
     changes = step_changes(rate.permute(2, 0, 1, 3).flatten(1), order)  # (size, chunks batch heads, order, order)
+    drives = -changes[..., :1]
     scores = []
     prefixes = []
-    for t, (change, match_now) in enumerate(zip(changes.unbind(0), match.unbind(2), strict=True)):
-        entering = change[..., :1] * -places[t]  # u[t], in column t
+    for t, (change, drive, match_now) in enumerate(
+        zip(changes.unbind(0), drives.unbind(0), match.unbind(2), strict=True)
+    ):
+        entering = drive * places[t]  # u[t], in column t
         if t == 0:
             responses = entering  # w[t], with a column for each s
             prefix = change  # P[t] - I
@@ -121,7 +124,8 @@ def step_changes(rate: Tensor, order: int) -> Tensor:
         row = factor * torch.add(degree * units[n], sigma, alpha=root)
         sigma = torch.add(sigma + root * units[n], row, alpha=root / 2)
         rows.append(row)
-    return torch.stack(rows).movedim((0, 1), (-2, -1)).contiguous()
+    by_entry = torch.stack(rows).view(order * order, rate.numel())
+    return by_entry.T.contiguous().view(*rate.shape, order, order)  # torch is quickest at transposing a matrix
 
 
 def in_chunks(x: Tensor, size: int) -> Tensor:

@@ -125,6 +125,6 @@ def _broken(finite_before: Tensor, finite: Tensor, opens: Tensor | None) -> Tens
 def _normalized(y: Tensor) -> tuple[Tensor, Tensor]:
     """`y` over the root mean square of its last axis, and the scale that this gave each position."""
     largest = y.detach().abs().amax(2, keepdim=True).clamp(min=1)  # the squares of `y` itself may overflow
-    y = y / largest
-    scales = (y.square().mean(2, keepdim=True) + NORM_FLOOR / largest.square()).rsqrt()
+    y = y * largest.reciprocal()
+    scales = ((y * y).mean(2, keepdim=True) + NORM_FLOOR / largest.square()).rsqrt()
     return y * scales, (scales / largest).squeeze(2)

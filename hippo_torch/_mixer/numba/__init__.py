@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippo_torch._mixer.call import Call, MixerCarry, Gradients
+from hippo_torch._mixer.call import Call, Gradients, MixerCarry
 from hippo_torch._mixer.numba import chunked, controls, convolution, norm, sequential
+from hippo_torch._mixer.numba.loops import WIDE
 from hippo_torch._mixer.numba.stage import Found, Inputs
 from hippo_torch._numba.jit import kernel
 from hippo_torch._numba.kinds import Array
@@ -21,6 +22,9 @@ from hippo_torch._numba.simd import LANES
 from hippo_torch._runtime import buffers, threads, transfer
 
 _REPLAYED = 1 << 16  # coefficients that the sequential adjoint holds at a time, which fit in the second cache
+_SHORTEST_IN_CHUNKS = 64
+_FEWEST_COLUMNS_IN_CHUNKS = 256  # of a head's state: its channels times the keys
+_LEAST_WORK_IN_CHUNKS = 1 << 18  # positions times those columns
 _NO_FLAGS = np.empty((0, 0), np.bool_)
 _NO_GAPS = np.empty((0, 0))
 
@@ -85,9 +89,16 @@ def adjoint(
 
 
 def prefers_chunks(call: Call) -> bool:
-    """Whether the chunks are expected to be no more than 1.3 times as slow as the sequential kernels."""
-    order = call.coefficients.shape[2]
-    return call.signals.shape[1] >= 32 and order <= 32
+    """Whether chunks are expected to be faster. `python -m benchmarks --only mixer-costs` compares the two forms.
+
+    The work within chunks costs the same for a head of any width, so enough channels and keys must share it.
+    """
+    batch, keys, order, inner = call.coefficients.shape
+    length = call.signals.shape[1]
+    channels = inner // call.history.shape[1]
+    if length < _SHORTEST_IN_CHUNKS or batch * length * channels * keys < _LEAST_WORK_IN_CHUNKS:
+        return False
+    return channels >= WIDE and channels * keys >= _FEWEST_COLUMNS_IN_CHUNKS * max(1, order // 16)
 
 
 class _Prepared(NamedTuple):

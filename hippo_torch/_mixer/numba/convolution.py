@@ -9,13 +9,13 @@ scratch for the positions of the last real samples, oldest first. Those below ze
 
 from hippo_torch._mixer.numba.loops import WIDE, add, at, clear, copy
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags2, Integers1, Pointer, Floats1, Floats2, Floats3
+from hippo_torch._numba.kinds import Flags2, Floats1, Floats2, Floats3, Integers1, Pointer
 from hippo_torch._numba.simd import load_pair, pointer, store
 
 
 def forward(
-    x: Floats3, recent: Floats3, weight: Floats2, bias: Floats1, y: Floats3, following: Floats3, real: Flags2, opens: Flags2,
-    window: Integers1, first: int, stop: int,
+    x: Floats3, recent: Floats3, weight: Floats2, bias: Floats1, y: Floats3, following: Floats3, real: Flags2,
+    opens: Flags2, window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     taps, channels = weight.shape
     for row in range(first, stop):

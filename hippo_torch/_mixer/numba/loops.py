@@ -12,6 +12,8 @@ from hippo_torch._numba.simd import BLOCK
 Entry = TypeVar("Entry")
 
 WIDE = 2 * BLOCK  # the lanes of `load_pair`; with more in a sweep, AVX2 runs out of registers
+# Loops over the coefficients are short, and much faster unrolled. So kernels inline a copy of them for this order.
+USUAL_ORDER = 8
 
 
 @inlined
@@ -32,9 +34,3 @@ def silu_and_slope(x: Lanes) -> tuple[Lanes, Lanes]:
 def add(target: Pointer, source: Pointer, count: int) -> None:
     for i in range(count):
         target[i] += source[i]
-
-
-@helper
-def add_product(target: Pointer, left: Pointer, right: Pointer, count: int) -> None:
-    for i in range(count):
-        target[i] += left[i] * right[i]

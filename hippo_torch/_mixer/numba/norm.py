@@ -7,7 +7,7 @@ import numpy as np
 from hippo_torch._mixer.call import NORM_FLOOR
 from hippo_torch._mixer.numba.loops import WIDE
 from hippo_torch._numba.jit import helper
-from hippo_torch._numba.kinds import Pointer, Floats1, Floats2
+from hippo_torch._numba.kinds import Floats1, Floats2, Pointer
 from hippo_torch._numba.simd import lane_sum, load_pair, pointer
 
 

@@ -1,6 +1,7 @@
 """The memory with its skip and gate, a position at a time; and the adjoint.
 
-This beats the chunks on short sequences and at high orders. Each key ``j`` takes a step of `approx_bilinear`:
+This beats the chunks on short sequences, on narrow heads and at high orders. Each key ``j`` takes a step of
+`approx_bilinear`:
 
     sigma      = -silu(value) key[j]
     change[n]  = (degree[n] c[j, n] + root[n] sigma) / (1 + b degree[n])      for n = 0, 1, ...
@@ -18,10 +19,10 @@ keeps the coefficients at the start of each stretch of `stretch_length` samples,
 back.
 """
 
-from hippo_torch._mixer.numba.loops import WIDE, at, clear, copy, silu_and_slope
+from hippo_torch._mixer.numba.loops import WIDE, add, at, clear, copy, silu_and_slope
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags2, Lanes, Pointer, Floats1, Floats2, Floats3, Floats4
+from hippo_torch._numba.kinds import Flags2, Floats1, Floats2, Floats3, Floats4, Lanes, Pointer
 from hippo_torch._numba.simd import (
     LANES,
     LINE,
@@ -37,16 +38,19 @@ from hippo_torch._numba.simd import (
 )
 
 _AHEAD = 4  # samples
+_SETTLE_EVERY = (
+    64  # steps. Late in a stream one step's change is lost in rounding, so changes are first added up apart.
+)
 
 
 def forward_scratch(keys: int, order: int) -> int:
-    return (keys * order + 3 * order + 3) * LANES + LINE
+    return (2 * keys * order + 3 * order + 3) * LANES + LINE
 
 
 def forward(
-    values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1, real: Flags2,
-    opens: Flags2, before: Floats4, after: Floats4, y: Floats3, roots: Floats1, scratch: Floats1, parts: int, first: int,
-    stop: int,
+    values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1,
+    real: Flags2, opens: Flags2, before: Floats4, after: Floats4, y: Floats3, roots: Floats1, scratch: Floats1,
+    parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
     _, keys, order, inner = before.shape
     size = keys * order * LANES
@@ -56,26 +60,33 @@ def forward(
     read = moved(written, LANES)
     factors = moved(written, 2 * LANES)
     c = moved(written, (3 + 3 * order) * LANES)
+    pending = moved(c, size)
+    clear(pending, size)
     for share in range(first, stop):
         row = share // parts
         for start in _tiles(share, parts, inner):
             count = min(LANES, inner - start)
             _gather(c, pointer(before[row], start), keys * order, inner, count)
+            steps = 0
             for t in range(values.shape[1]):
                 target = pointer(y[row, t], start)
                 if not at(real, row, t, True):
                     clear(target, count)
                     continue
                 if at(opens, row, t, False):
-                    clear(c, size)
+                    clear(c, 2 * size)
                 _silu(written, _fetched(values, row, t, start, _AHEAD), count)
                 _factors(factors, pointer(half_rates[row, t], start % heads), root, order)
                 query = pointer(controls[row, t], 0)
                 key = pointer(unit_keys[row, t], 0)
-                _step(c, c, read, written, query, key, factors, keys, order)
+                _step_apart(c, pending, read, written, query, key, factors, keys, order)
+                steps += 1
+                if steps % _SETTLE_EVERY == 0:
+                    _settle(c, pending, size)
                 gate = load_some(_fetched(gates, row, t, start, _AHEAD), count)
                 passed = load(read, 0) + load_some(pointer(skip, start), count) * load(written, 0)
                 store_some(target, count, passed * gate * sigmoid(gate))
+            _settle(c, pending, size)
             _scatter(pointer(after[row], start), c, keys * order, inner, count)
 
 
@@ -85,10 +96,10 @@ def adjoint_scratch(keys: int, order: int, length: int, stretch_length: int) -> 
 
 
 def adjoint(
-    values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1, real: Flags2,
-    opens: Flags2, before: Floats4, grad_y: Floats3, grad_after: Floats4, grad_values: Floats3, grad_gates: Floats3,
-    grad_controls: Floats3, grad_half_rates: Floats3, grad_skip: Floats2, grad_before: Floats4, stretch_length: int,
-    roots: Floats1, scratch: Floats1, parts: int, first: int, stop: int,
+    values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1,
+    real: Flags2, opens: Flags2, before: Floats4, grad_y: Floats3, grad_after: Floats4, grad_values: Floats3,
+    grad_gates: Floats3, grad_controls: Floats3, grad_half_rates: Floats3, grad_skip: Floats2, grad_before: Floats4,
+    stretch_length: int, roots: Floats1, scratch: Floats1, parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Adds to `grad_controls`, `grad_half_rates` and `grad_skip`, which have a row for each share.
 
@@ -246,6 +257,33 @@ def _step(
                 store(after, place * LANES + lane, c)
                 total = total + c * query[place]
         store(read, lane, total)
+
+
+@helper
+def _step_apart(
+    c: Pointer, pending: Pointer, read: Pointer, written: Pointer, query: Pointer, key: Pointer, factors: Pointer,
+    keys: int, order: int,
+) -> None:  # fmt: skip
+    """`_step` for the coefficients ``c + pending``, of which it changes only `pending`."""
+    for lane in range(0, LANES, WIDE):
+        rate = load_pair(factors, lane)
+        total = zeros_like(rate)
+        for j in range(keys):
+            sigma = load_pair(written, lane) * -key[j]
+            for n in range(order):
+                place = (j * order + n) * LANES + lane
+                changes = load_pair(pending, place)
+                before = load_pair(c, place) + changes
+                change, sigma = _sweep(moved(factors, lane), n, before, sigma)
+                store(pending, place, changes - rate * change)
+                total = total + (before - rate * change) * query[j * order + n]
+        store(read, lane, total)
+
+
+@helper
+def _settle(c: Pointer, pending: Pointer, size: int) -> None:
+    add(c, pending, size)
+    clear(pending, size)
 
 
 @helper

@@ -15,7 +15,7 @@ from hippo_torch._mixer.numba.loops import clear, copy
 from hippo_torch._mixer.numba.norm import normalize
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 from hippo_torch._numba.jit import helper
-from hippo_torch._numba.kinds import Doubles1, Pointer, Floats1
+from hippo_torch._numba.kinds import Doubles1, Floats1, Pointer
 from hippo_torch._numba.simd import LANES, moved, pointer, pointer_at
 
 

@@ -15,7 +15,7 @@ import torch
 import triton
 from torch import Tensor
 
-from hippo_torch._mixer.call import Call, MixerCarry, Gradients
+from hippo_torch._mixer.call import Call, Gradients, MixerCarry
 from hippo_torch._mixer.triton import along, clocks, convolution, formulas, gate, links, lookup, step, within, writes
 from hippo_torch._mixer.triton.products import input_dtype, product
 from hippo_torch._mixer.triton.sizes import Sizes

@@ -20,8 +20,8 @@ from hippo_torch._numba.kinds import Array
 from hippo_torch._numba.simd import LANES
 from hippo_torch._runtime import threads
 
-_BLOCK_BYTES = 1 << 20  # about a core's second cache
-_FEWEST_CHUNKS = 2  # in a block, at the end of which the state is copied
+_BLOCK_BYTES = 6 << 20  # smaller blocks lose more to Python than they gain from the cache
+_FEWEST_CHUNKS = 4  # in a block, at the end of which the state is copied
 
 Kind = TypeVar("Kind", bound=Block)
 

@@ -11,7 +11,7 @@ ones are (chunks, heads, size, width), with each head's channels side by side an
 from hippo_torch._mixer.numba.loops import WIDE, at, clear, silu_and_slope
 from hippo_torch._mixer.numba.vectors import load_some, sigmoid, store_some
 from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags1, Flags2, Integers3, Pointer, Floats1, Floats2, Floats3, Floats4
+from hippo_torch._numba.kinds import Flags1, Flags2, Floats1, Floats2, Floats3, Floats4, Integers3, Pointer
 from hippo_torch._numba.simd import BLOCK, LANES, load, load_columns, load_pair, pointer, store
 
 
@@ -46,7 +46,9 @@ def load_block(
         _load_columns(half_rates, places, chunk, rates)
 
 
-def gate(read: Floats4, value: Floats4, skip: Floats2, gates: Floats3, places: Integers3, y: Floats3, line: Floats1) -> None:
+def gate(
+    read: Floats4, value: Floats4, skip: Floats2, gates: Floats3, places: Integers3, y: Floats3, line: Floats1
+) -> None:
     """It uses `read` up, and leaves `y` alone at padding."""
     chunks, heads, size, width = read.shape
     channels = gates.shape[2]
@@ -91,8 +93,8 @@ def gate_adjoint(
 
 
 def store_gradients(
-    grad_value: Floats4, grad_query: Floats3, grad_key: Floats3, grad_rates: Floats3, grad_read: Floats4, value: Floats4,
-    skip: Floats2, places: Integers3, values: Floats3, grad_controls: Floats3, grad_half_rates: Floats3,
+    grad_value: Floats4, grad_query: Floats3, grad_key: Floats3, grad_rates: Floats3, grad_read: Floats4,
+    value: Floats4, skip: Floats2, places: Integers3, values: Floats3, grad_controls: Floats3, grad_half_rates: Floats3,
     grad_skip: Floats2, line: Floats1,
 ) -> None:  # fmt: skip
     """The adjoint of `load_block` and of the skip. Overwrites `values` with their gradient, and adds to `grad_skip`."""
@@ -116,6 +118,13 @@ def store_gradients(
         _store_columns(grad_query, places, chunk, grad_controls, 0)
         _store_columns(grad_key, places, chunk, grad_controls, grad_query.shape[1])
         _store_columns(grad_rates, places, chunk, grad_half_rates, 0)
+
+
+def transpose(source: Floats3, target: Floats3) -> None:
+    """Of each of a stack of contiguous matrices."""
+    count, rows, columns = source.shape
+    for matrix in range(count):
+        _transpose(pointer(target[matrix], 0), rows, pointer(source[matrix], 0), columns, rows, columns)
 
 
 @inlined

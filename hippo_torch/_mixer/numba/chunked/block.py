@@ -1,5 +1,6 @@
 """A *block*: a few chunks of a few rows, which stay in the cache while kernels and products take turns on them."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class Buffer(NamedTuple):
 
     @staticmethod
     def empty(dtype: np.dtype[np.floating], *shape: int) -> "Buffer":
-        raw = np.empty(int(np.prod(shape)) + LINE, dtype)
+        raw = np.empty(math.prod(shape) + LINE, dtype)
         first = -raw.ctypes.data % LINE // dtype.itemsize
         array = raw[first : first + len(raw) - LINE].reshape(shape)
         return Buffer(array, torch.from_numpy(array.reshape(-1, *shape[-2:])))
@@ -117,6 +118,8 @@ class AdjointBlock(Block):
         self.grad_query = self._buffer(*self.query.array.shape[1:])
         self.grad_key = self._buffer(*self.key.array.shape[1:])
         self.grad_match = self._buffer(*self.match.array.shape[1:])
+        self.transposed = self._buffer(sizes.heads, sizes.width, sizes.size)
+        self.transposed_match = self._buffer(sizes.size, sizes.order * sizes.size)
         self.grad_rates = np.empty_like(self.rates)
         self.grad_across = np.empty_like(self.across)
         self.adjoint_scratch = np.zeros_like(self.scratch)
@@ -128,7 +131,6 @@ class AdjointBlock(Block):
         `skip` and ``found.skip`` are grouped by head.
         """
         count = len(self.value.matrices)
-        value = self.value.matrices
         before = states.matrices[:count]
         grad_after = gradients.matrices[-count:]
 
@@ -145,15 +147,17 @@ class AdjointBlock(Block):
         # 3. The products. The gradient of each left operand takes its place.
         torch.bmm(self.scores.matrices.mT, grad_read, out=self.grad_value.matrices)
         self.grad_value.matrices.baddbmm_(self.writes.matrices.mT, grad_after)
-        torch.bmm(grad_read, value.mT, out=self.scores.matrices)
-        torch.bmm(before, grad_read.mT, out=self.reads.matrices)
-        torch.bmm(grad_after, value.mT, out=self.writes.matrices)
+        transposed_value = self._transposed(self.value, self.transposed)
+        torch.bmm(grad_read, transposed_value, out=self.scores.matrices)
+        torch.bmm(grad_after, transposed_value, out=self.writes.matrices)
+        torch.bmm(before, self._transposed(self.read, self.transposed), out=self.reads.matrices)
 
         # 4. Within the chunks.
         given = self.scores.array, self.reads.array, self.writes.array, self.grad_across
         results = self.grad_query.array, self.grad_key.array, self.grad_match.array, self.grad_rates
         self._kernel(within.adjoint)(*self._controls(), *given, *results, self.roots, self.adjoint_scratch)
-        self.grad_query.matrices.view_as(self.query_by_key).baddbmm_(self.key.matrices, self.grad_match.matrices.mT)
+        transposed_grad_match = self._transposed(self.grad_match, self.transposed_match)
+        self.grad_query.matrices.view_as(self.query_by_key).baddbmm_(self.key.matrices, transposed_grad_match)
         self.grad_key.matrices.baddbmm_(self.query_by_key, self.grad_match.matrices)
 
         # 5. Out of the block.
@@ -161,3 +165,9 @@ class AdjointBlock(Block):
         for_skip = self.read.array, self.value.array, skip
         targets = found.values, found.controls, found.half_rates, found.skip
         self._kernel(around.store_gradients)(*sources, *for_skip, self.places, *targets, self.line)
+
+    def _transposed(self, source: Buffer, target: Buffer) -> Tensor:
+        """For the right of a product. MKL is up to three times as slow if it has to transpose a small one itself."""
+        stacks = source.array.reshape(source.matrices.shape), target.array.reshape(target.matrices.shape)
+        self._kernel(around.transpose)(*stacks)
+        return target.matrices

@@ -17,9 +17,9 @@ then the prefix (order, columns), where `columns` is the order rounded up to suc
     across (chunks, heads, order, order)  rates (chunks, heads, size): b      opens (chunks, size)
 """
 
-from hippo_torch._mixer.numba.loops import WIDE, clear
-from hippo_torch._numba.jit import helper, inlined
-from hippo_torch._numba.kinds import Flags1, Flags2, Lanes, Pointer, Floats1, Floats3, Floats4
+from hippo_torch._mixer.numba.loops import USUAL_ORDER, WIDE, clear
+from hippo_torch._numba.jit import inlined
+from hippo_torch._numba.kinds import Flags1, Flags2, Floats1, Floats3, Floats4, Lanes, Pointer
 from hippo_torch._numba.simd import LINE, aligned, lane_sum, load_pair, moved, pointer, store, zeros_like
 
 
@@ -34,9 +34,20 @@ def forward(
     writes: Floats4, across: Floats4, roots: Floats1, scratch: Floats1, with_reads: bool,
 ) -> None:  # fmt: skip
     """Without `with_reads`, it makes only what passing the state on needs: `writes` and `across`."""
+    arguments = query, key, match, rates, opens, scores, reads, writes, across, roots, scratch, with_reads
+    if len(roots) == USUAL_ORDER:
+        _forward(USUAL_ORDER, *arguments)
+    else:
+        _forward(len(roots), *arguments)
+
+
+@inlined
+def _forward(
+    order: int, query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, scores: Floats4,
+    reads: Floats4, writes: Floats4, across: Floats4, roots: Floats1, scratch: Floats1, with_reads: bool,
+) -> None:  # fmt: skip
     chunks, heads, size = rates.shape
     keys = key.shape[1]
-    order = len(roots)
     columns = -(-order // WIDE) * WIDE
     impulse, factors, prefixes, _, slots = _laid_out(scratch, order, size, columns)
     slot = moved(slots, 2 * order * (size + columns))
@@ -61,14 +72,42 @@ def forward(
 
 
 def adjoint(
-    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, grad_scores: Floats4, grad_reads: Floats4,
-    grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3, grad_key: Floats3, grad_match: Floats3,
-    grad_rates: Floats3, roots: Floats1, scratch: Floats1,
+    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, grad_scores: Floats4,
+    grad_reads: Floats4, grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3, grad_key: Floats3,
+    grad_match: Floats3, grad_rates: Floats3, roots: Floats1, scratch: Floats1,
 ) -> None:  # fmt: skip
     """`scratch` must hold zeros, or be as an earlier call of this left it."""
+    arguments = (
+        query,
+        key,
+        match,
+        rates,
+        opens,
+        grad_scores,
+        grad_reads,
+        grad_writes,
+        grad_across,
+        grad_query,
+        grad_key,
+        grad_match,
+        grad_rates,
+        roots,
+        scratch,
+    )
+    if len(roots) == USUAL_ORDER:
+        _adjoint(USUAL_ORDER, *arguments)
+    else:
+        _adjoint(len(roots), *arguments)
+
+
+@inlined
+def _adjoint(
+    order: int, query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, grad_scores: Floats4,
+    grad_reads: Floats4, grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3, grad_key: Floats3,
+    grad_match: Floats3, grad_rates: Floats3, roots: Floats1, scratch: Floats1,
+) -> None:  # fmt: skip
     chunks, heads, size = rates.shape
     keys = key.shape[1]
-    order = len(roots)
     columns = -(-order // WIDE) * WIDE
     stride = order * (size + columns)
     impulse, factors, prefixes, grad_prefixes, slots = _laid_out(scratch, order, size, columns)
@@ -118,7 +157,7 @@ def adjoint(
                     clear(grad_slot, stride)
 
 
-@helper
+@inlined
 def _laid_out(scratch: Floats1, order: int, size: int, columns: int) -> tuple[Pointer, ...]:
     """The parts of `scratch`, with the constant ones filled in.
 
@@ -145,7 +184,7 @@ def _before(slots: Pointer, previous: Pointer, opens: Flags1, t: int, stride: in
     return slots if t == 0 else previous
 
 
-@helper
+@inlined
 def _find_factors(factors: Pointer, rates: Pointer, roots: Pointer, order: int, size: int) -> None:
     """For each ``n`` and ``t``, the weights of ``c`` and of sigma in ``change``, and of sigma in the next sigma."""
     for t in range(0, size, WIDE):
@@ -165,7 +204,7 @@ def _sweep(factors: Pointer, n: int, size: int, c: Lanes, sigma: Lanes) -> tuple
     return change, sigma * factors[(3 * n + 2) * size] + c * crossing
 
 
-@helper
+@inlined
 def _step(
     before: Pointer, after: Pointer, impulse: Pointer, factors: Pointer, b: float, t: int, order: int, size: int,
     columns: int,
@@ -186,7 +225,7 @@ def _step(
             store(after, place, c - change * (b + b))
 
 
-@helper
+@inlined
 def _score(scores: Pointer, match: Pointer, responses: Pointer, t: int, order: int, size: int) -> None:
     for s in range(0, size, WIDE):
         total = zeros_like(load_pair(responses, 0))
@@ -195,7 +234,7 @@ def _score(scores: Pointer, match: Pointer, responses: Pointer, t: int, order: i
         store(scores, s, total)
 
 
-@helper
+@inlined
 def _keep_prefix(prefixes: Pointer, prefix: Pointer, order: int, size: int, columns: int) -> None:
     for n in range(order):
         for m in range(n):
@@ -203,7 +242,7 @@ def _keep_prefix(prefixes: Pointer, prefix: Pointer, order: int, size: int, colu
         prefixes[(n * order + n) * size] = prefix[n * columns + n] + 1
 
 
-@helper
+@inlined
 def _read(reads: Pointer, query: Pointer, prefixes: Pointer, keys: int, order: int, size: int) -> None:
     for j in range(keys):
         for t in range(0, size, WIDE):
@@ -215,7 +254,7 @@ def _read(reads: Pointer, query: Pointer, prefixes: Pointer, keys: int, order: i
                 store(reads, (j * order + m) * size + t, total)
 
 
-@helper
+@inlined
 def _write(writes: Pointer, key: Pointer, responses: Pointer, keys: int, order: int, size: int) -> None:
     for j in range(keys):
         for s in range(0, size, WIDE):
@@ -224,7 +263,7 @@ def _write(writes: Pointer, key: Pointer, responses: Pointer, keys: int, order: 
                 store(writes, (j * order + n) * size + s, factor * load_pair(responses, n * size + s))
 
 
-@helper
+@inlined
 def _read_adjoint(
     grad_reads: Pointer, query: Pointer, prefixes: Pointer, grad_query: Pointer, grad_prefixes: Pointer, keys: int,
     order: int, size: int, columns: int,
@@ -253,7 +292,7 @@ def _read_adjoint(
                 grad_prefixes[(t * order + n) * columns + m] = prefixes[(n * order + m) * size + t]
 
 
-@helper
+@inlined
 def _write_adjoint(
     grad_writes: Pointer, key: Pointer, responses: Pointer, grad_key: Pointer, grad_responses: Pointer, keys: int,
     order: int, size: int,
@@ -271,7 +310,7 @@ def _write_adjoint(
             store(grad_key, j * size + s, total)
 
 
-@helper
+@inlined
 def _responses_back(
     before: Pointer, after: Pointer, gradient: Pointer, grad_scores: Pointer, match: Pointer, grad_match: Pointer,
     impulse: Pointer, factors: Pointer, b: float, t: int, order: int, size: int,
@@ -294,7 +333,7 @@ def _responses_back(
     return grad_b
 
 
-@helper
+@inlined
 def _prefix_back(
     before: Pointer, after: Pointer, gradient: Pointer, given: Pointer, impulse: Pointer, factors: Pointer, b: float,
     order: int, size: int, columns: int,
