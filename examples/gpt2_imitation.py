@@ -80,9 +80,9 @@ def imitate(norm: nn.LayerNorm, layer: GPT2Mixer, recording: Recording, steps: i
         schedule.step()
 
     with torch.no_grad():
-        norm.weight /= input_scale
+        norm.weight.div_(input_scale)
         norm.bias.sub_(input_mean).div_(input_scale)
-        mixer.output.weight *= output_scale
+        mixer.output.weight.mul_(output_scale)
         layer.offset.copy_(output_mean)
 
 
@@ -96,5 +96,5 @@ def _share_of_rate(step: int, steps: int) -> float:
 def _hooked(model: GPT2LMHeadModel, hooks: Mapping[int, Hook]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for index, hook in hooks.items():
-            stack.enter_context(model.transformer.h[index].attn.register_forward_hook(hook))
+            stack.enter_context(model.get_submodule(f"transformer.h.{index}.attn").register_forward_hook(hook))
         yield

@@ -107,7 +107,7 @@ class GPT2Mixer(nn.Module):
         if type(entry) is not DynamicLayer or entry.get_seq_length():
             raise ValueError(
                 f"cache must be a DynamicCache that is new or comes from this model, but its layer {self.index} is a "
-                f"{type(entry).__name__} with {entry.get_seq_length()} tokens"
+                f"{type(entry).__name__} with {cache.get_seq_length(self.index)} tokens"
             )
         cache.layers[self.index] = fresh = MixerCacheLayer()
         return fresh

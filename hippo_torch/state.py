@@ -1,7 +1,7 @@
 """All that resuming a stream needs."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, Protocol
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from hippo_torch._common import checks
 from hippo_torch._common.carry import Carry, converted
 from hippo_torch._common.checks import Layout
-from hippo_torch._common.state import Change, State, coefficients_entry, entry, names, register
+from hippo_torch._common.state import Change, Entries, State, coefficients_entry, entry, names, register
 from hippo_torch._legs.call import Stream
 from hippo_torch._legs.interface import Settings
 from hippo_torch._time import channels, entries, stamps
@@ -119,7 +119,7 @@ def _saved_clock(saved: dict[str, Any]) -> StateClock:
 
 
 def from_dict(
-    tensors: Mapping[str, object], layer: Memory, shape: tuple[int | None, ...] | None = None, paced: bool = False
+    tensors: Entries, layer: Memory, shape: tuple[int | None, ...] | None = None, paced: bool = False
 ) -> LegSState:
     """The way back from `to_dict`, for the `LegS` `layer`, with channels of `shape` or any."""
     high = coefficients_entry(tensors, layer.order, shape)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from types import ModuleType, TracebackType
 from typing import Any
 
+import numpy as np
 import torch
 
 from hippo_torch._numba import sources  # noqa: F401  # imported now, so that it knows when that was
@@ -107,11 +108,11 @@ class Fallback:
 NUMBA_FALLBACK = Fallback(HOST)  # for Numba's kernels in a call that did not name their backend
 
 
-def compiled(loop: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
-    """A `loop` over NumPy arrays, compiled; None if Numba does not work."""
+def compiled(loop: Callable[..., Any], dtype: np.dtype[Any]) -> Callable[..., Any] | None:
+    """A `loop` over NumPy arrays, compiled as by `jit.kernel`; None if Numba does not work."""
     if numba_works():
         from hippo_torch._numba import jit
 
         with NUMBA_FALLBACK:
-            return jit.compiled(loop, signature, keep_subnormals=True)
+            return jit.kernel(loop, dtype, keep_subnormals=True)
     return None

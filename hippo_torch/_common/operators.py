@@ -58,7 +58,7 @@ class Operator:
         self.transformable: Rule | None = None  # for `torch.func` and forward mode
         self.eager = registered  # for autograd alone
 
-    def __call__(self, *arguments: Argument) -> Any:  # one tensor or several, as the schema says
+    def __call__(self, *arguments: Argument) -> Any:  # noqa: ANN401  # one tensor or several, as the schema says
         if self.transformable is not None and transformed():
             return self.transformable(*arguments)
         return self.registered(*arguments)
@@ -117,7 +117,7 @@ def define(
     if save is not None and backward is not None:
         operator.eager = _eager(compute, save, backward)
         if vmap is not None:
-            operator.transformable = transformable(packet.default, save, backward, jvp)
+            operator.transformable = _transformable(packet.default, save, backward, jvp)
     return operator
 
 
@@ -133,7 +133,7 @@ def for_backend(operator: Operator, like: Tensor, backend: str) -> Rule:
     return operator.with_host
 
 
-def transformable(registered: Rule, save: Rule, backward: Rule, jvp: Rule | None = None) -> Rule:
+def _transformable(registered: Rule, save: Rule, backward: Rule, jvp: Rule | None = None) -> Rule:
     """An operator for use under `torch.func` and forward mode, which its registered autograd does not serve."""
     rules = {"forward": lambda *inputs: registered(*inputs), "setup_context": save, "backward": backward, "jvp": jvp}
     body = {name: staticmethod(rule) for name, rule in rules.items() if rule is not None}

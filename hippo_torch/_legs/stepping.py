@@ -16,7 +16,7 @@ from torch import Tensor
 from hippo_torch._common import checks, kernels
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Values
-from hippo_torch._common.kernels import HOST, KernelError
+from hippo_torch._common.kernels import HOST
 from hippo_torch._common.schemes import Array
 from hippo_torch._legs import operator as recurrence
 from hippo_torch._legs import routing
@@ -168,12 +168,10 @@ def _kernel(
     chosen = routing.route(settings, like_c.view(layout.batch, 1, -1), "steps").backend
     if chosen.name != "numba" or chosen.stepper is None:  # only Numba's stepper takes the growth as a NumPy array
         return None
-    try:
+    with kernels.NUMBA_FALLBACK:
         stepper = chosen.stepper(method, order, layout.batch, layout.channels, dtype, HOST)
-    except KernelError as error:
-        kernels.give_up(error, HOST)
-        return None
-    return _Kernel(stepper, settings, layout, like_c, time_call.long_growth(settings.scheme(), order))
+        return _Kernel(stepper, settings, layout, like_c, time_call.long_growth(settings.scheme(), order))
+    return None
 
 
 def _forward(x: Tensor, carry: Tensor, kernel: _Kernel, growth: Array) -> tuple[Tensor, Tensor, bool]:

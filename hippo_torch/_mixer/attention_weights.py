@@ -42,23 +42,23 @@ def weights(call: Call, horizons: Sequence[float]) -> Tensor:
 
     with without_autocast(result.device):
         controls, _ = layer.read_controls(call)
-        rate, _ = layer.rates(controls.duration, call.history, call.opens, horizons)
+        rate, _ = layer.rates(controls.duration, call.history, call.starts_stream, horizons)
         # In a product, a bad number would get into earlier rows. So it is taken out, and its rows are marked after.
         parts = controls.query.flatten(2), controls.key, rate.to(result.dtype)
         finite = torch.cat(parts, 2).isfinite().all(2)  # (batch, length)
         query, key, rate = (torch.where(finite[..., None], part, 0) for part in parts)
-        _fill(result, query.unflatten(2, (keys, order)), key, rate, call.opens)
-    _mark(result, finite, call.real, call.opens)
+        _fill(result, query.unflatten(2, (keys, order)), key, rate, call.starts_stream)
+    _mark(result, finite, call.real, call.starts_stream)
     return result
 
 
-def _fill(result: Tensor, query: Tensor, key: Tensor, rate: Tensor, opens: Tensor | None) -> None:
+def _fill(result: Tensor, query: Tensor, key: Tensor, rate: Tensor, starts_stream: Tensor | None) -> None:
     batch, length, keys, order = query.shape
     state = result.new_zeros(batch, rate.shape[2], order * keys, 0)  # with a column for each earlier position
     for first in range(0, length, _CHUNK):
         own = slice(first, first + _CHUNK)
-        own_opens = None if opens is None else opens[None, :, own]
-        chunk = chunks.within(query[None, :, own], key[None, :, own], rate[None, :, own], own_opens)
+        own_starts = None if starts_stream is None else starts_stream[None, :, own]
+        chunk = chunks.within(query[None, :, own], key[None, :, own], rate[None, :, own], own_starts)
         result[:, :, own, own] = chunk.scores[0]
         result[:, :, own, :first] = chunk.reads[0] @ state
 
@@ -67,13 +67,13 @@ def _fill(result: Tensor, query: Tensor, key: Tensor, rate: Tensor, opens: Tenso
         state = torch.cat([moved.view(state.shape), chunk.writes[0]], 3)
 
 
-def _mark(result: Tensor, finite: Tensor, real: Tensor | None, opens: Tensor | None) -> None:
+def _mark(result: Tensor, finite: Tensor, real: Tensor | None, starts_stream: Tensor | None) -> None:
     """Set to NaN what a stream reads of itself, from its first number that is not finite on."""
     places = torch.arange(finite.shape[1], device=finite.device)
-    broken = running_sum((~finite).long(), opens) > 0  # (batch, length)
+    broken = running_sum((~finite).long(), starts_stream) > 0  # (batch, length)
     marked = broken[:, :, None] & (places <= places[:, None])  # (batch, length, length)
-    if opens is not None:
-        stream = opens.cumsum(1)
+    if starts_stream is not None:
+        stream = starts_stream.cumsum(1)
         marked &= stream[:, :, None] == stream[:, None]
     if real is not None:
         marked &= real[:, :, None] & real[:, None]

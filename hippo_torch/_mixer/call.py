@@ -35,7 +35,7 @@ class Call(NamedTuple):
     coefficients: Tensor
     history: Tensor
     real: Tensor | None  # (1 or batch, length): False at padding
-    opens: Tensor | None  # (1 or batch, length): True at the first real sample of a stream
+    starts_stream: Tensor | None  # (1 or batch, length): True at the first real sample of a stream
     gaps: Tensor | None  # (1 or batch, length), in float64: the time that each sample stands for
 
     @property

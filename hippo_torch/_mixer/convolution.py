@@ -10,10 +10,10 @@ from hippo_torch._time.definition import latest_place
 
 
 def weighted(
-    weight: Tensor, bias: Tensor, x: Tensor, recent: Tensor, real: Tensor | None, opens: Tensor | None
+    weight: Tensor, bias: Tensor, x: Tensor, recent: Tensor, real: Tensor | None, starts_stream: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Convolve each channel of `x` (batch, length, channels) with its taps. Also returns the next `recent`."""
-    taps, following = _taps(x, recent, real, opens)
+    taps, following = _taps(x, recent, real, starts_stream)
     y = bias
     for factor, tap in zip(weight.unbind(0), taps, strict=True):  # not `conv1d`, which autocast and TF32 would round
         y = torch.addcmul(y, factor, tap)
@@ -21,21 +21,21 @@ def weighted(
 
 
 def by_module(
-    module: Callable[[Tensor], Tensor], x: Tensor, recent: Tensor, real: Tensor | None, opens: Tensor | None
+    module: Callable[[Tensor], Tensor], x: Tensor, recent: Tensor, real: Tensor | None, starts_stream: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The same by a `module` that maps (batch, channels, length + taps - 1) to (batch, channels, length)."""
     length = x.shape[1]
     if length == 0:
         return x, recent
-    if real is None and opens is None:
+    if real is None and starts_stream is None:
         samples = torch.cat([recent, x], 1)
         return module(samples.mT).mT, samples[:, length:].clone()
-    taps, following = _taps(x, recent, real, opens)
+    taps, following = _taps(x, recent, real, starts_stream)
     windows = torch.stack(taps, 2).flatten(1, 2)  # end to end, so only each window's last result counts
     return module(windows.mT)[..., :: len(taps)].mT, following
 
 
-def previous_samples(real: Tensor | None, opens: Tensor | None, taps: int) -> Tensor:
+def previous_samples(real: Tensor | None, starts_stream: Tensor | None, taps: int) -> Tensor:
     """(1 or batch, length + 1): where the last real sample before each position, and before the end, lies.
 
     Positions below zero count from the end of `recent`, and ``-taps`` is before the start of the stream.
@@ -43,22 +43,22 @@ def previous_samples(real: Tensor | None, opens: Tensor | None, taps: int) -> Te
     if real is not None:
         previous = latest_place(real) - 1
     else:
-        assert opens is not None
-        previous = torch.arange(-1, opens.shape[1], device=opens.device)[None]
-    return previous if opens is None else torch.where(pad(opens, (0, 1)), -taps, previous)
+        assert starts_stream is not None
+        previous = torch.arange(-1, starts_stream.shape[1], device=starts_stream.device)[None]
+    return previous if starts_stream is None else torch.where(pad(starts_stream, (0, 1)), -taps, previous)
 
 
-def _taps(x: Tensor, recent: Tensor, real: Tensor | None, opens: Tensor | None) -> tuple[list[Tensor], Tensor]:
+def _taps(x: Tensor, recent: Tensor, real: Tensor | None, starts_stream: Tensor | None) -> tuple[list[Tensor], Tensor]:
     """What each tap sees, oldest first and shaped as `x`; and the next `recent`."""
     batch, length, channels = x.shape
     earlier = recent.shape[1]
     if earlier == 0:
         return [x], recent
-    if real is None and opens is None:
+    if real is None and starts_stream is None:
         samples = torch.cat([recent, x], 1)
         return [*(samples.narrow(1, k, length) for k in range(earlier)), x], samples[:, length:].clone()
 
-    previous = previous_samples(real, opens, earlier + 1)
+    previous = previous_samples(real, starts_stream, earlier + 1)
     positions = [previous]
     while len(positions) < earlier:
         later = positions[0]

@@ -23,8 +23,8 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCar
     carry = call.carry
     outputs = []
     for t in range(inputs.shape[1]):
-        if call.opens is not None:
-            carry = MixerCarry(*(_in_rows(call.opens[:, t], torch.zeros_like(part), part) for part in carry))
+        if call.starts_stream is not None:
+            carry = MixerCarry(*(_in_rows(call.starts_stream[:, t], torch.zeros_like(part), part) for part in carry))
 
         window = torch.cat([carry.recent, inputs[:, t, None]], 1)  # (batch, taps, mixed)
         convolved = (call.weight * window).sum(1) + call.bias

@@ -67,7 +67,7 @@ def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float]
     guard.tensor("skip", call.skip, (inner,), working)
     guard.tensor("recent", call.recent, (batch, call.weight.shape[0] - 1, inner + controls), working)
     guard.tensor("history", call.history, (batch, heads), time_dtype)
-    for field, dtype in ("real", torch.bool), ("opens", torch.bool), ("gaps", time_dtype):
+    for field, dtype in ("real", torch.bool), ("starts_stream", torch.bool), ("gaps", time_dtype):
         guard.tensor(field, getattr(call, field), ((1, batch), length), dtype)
     return call, horizons, backend
 
@@ -75,7 +75,7 @@ def _checked(name: str, arguments: Sequence[Any]) -> tuple[Call, Sequence[float]
 @exactly
 def _compute(*arguments: Argument) -> Results:
     call, horizons, backend = _checked("mixer", arguments)
-    y, scales, after = backends.run("forward", backend, call, horizons)
+    y, scales, after = backends.forward(backend, call, horizons)
     return y, scales, *after
 
 
@@ -106,7 +106,7 @@ def _compute_adjoint(
     guard.tensor("grad_y", grad_y, shape, FLOATS)
     for field, gradient, tensor in zip(MixerCarry._fields, grad_after, call.carry, strict=True):
         guard.tensor(f"grad_{field}", gradient, tensor.shape, tensor.dtype)
-    return tuple(backends.run("adjoint", backend, call, horizons, y, scales, grad_y, grad_after))
+    return tuple(backends.adjoint(backend, call, horizons, y, scales, grad_y, grad_after))
 
 
 def _fake_adjoint(y: Tensor, scales: Tensor, grad_y: Tensor, *rest: Argument) -> Results:

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from hippo_torch._common import kernels
 from hippo_torch._common.carry import working_dtype
-from hippo_torch._common.kernels import HOST, KernelError
+from hippo_torch._common.kernels import HOST
 from hippo_torch._common.products import kept_bits
+from hippo_torch._common.self_check import compare
 from hippo_torch._mixer import dense
 from hippo_torch._mixer.call import Call, Gradients, MixerCarry
 
-# Errors over the norm of each result. They are there to catch a kernel that is wrong, at any order.
+# Errors over the largest entry of each result. They are there to catch a kernel that is wrong, at any order.
 _TOLERANCE = 1e-3
 _ROUNDED_TOLERANCE = 5e-2  # in half precision, or with TF32
 
@@ -66,13 +67,7 @@ def prove(device: torch.device, variant: Variant) -> None:
 
     rounds = variant.signals.itemsize == 2 or (variant.signals == torch.float32 and kept_bits(device) < 24)
     for name, result, right in results:
-        _compare(name, result, right, _ROUNDED_TOLERANCE if rounds else _TOLERANCE)
-
-
-def _compare(name: str, got: Tensor, want: Tensor, tolerance: float) -> None:
-    error = (got.cpu().double() - want).norm()
-    if not error <= tolerance * want.norm():
-        raise KernelError("triton", f"the mixer's {name} in a self-check is off by {error / want.norm():.1e}")
+        compare(name, result, right, _ROUNDED_TOLERANCE if rounds else _TOLERANCE)
 
 
 def _example(variant: Variant, length: int) -> Call:
@@ -97,6 +92,6 @@ def _example(variant: Variant, length: int) -> Call:
         coefficients=noise(1, variant.keys, variant.order, variant.inner),
         history=noise(1, heads, dtype=torch.float64) + 1,
         real=positions != 1,
-        opens=positions == length - 2,
+        starts_stream=positions == length - 2,
         gaps=noise(1, length, dtype=torch.float64) + 1,
     )

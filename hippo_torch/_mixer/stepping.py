@@ -36,7 +36,7 @@ def applies(x: Tensor, steps: Steps, backend: str) -> bool:
     """Whether a call on `x` (batch, length, d_model) is worth offering to `step`."""
     if is_traced() or x.shape[1] != 1 or backend not in BACKENDS:
         return False
-    return steps.real is None and steps.opens is None and steps.gaps is None
+    return steps.real is None and steps.starts_stream is None and steps.gaps is None
 
 
 def step(

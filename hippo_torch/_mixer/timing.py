@@ -1,4 +1,4 @@
-"""From a call's `Timing` to the `real`, `opens` and `gaps` of a `Call`."""
+"""From a call's `Timing` to the `real`, `starts_stream` and `gaps` of a `Call`."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from hippo_torch._time.clock import EVEN, AnyClock, Clock, EvenClock, Timing, as
 
 class Steps(NamedTuple):
     real: Tensor | None
-    opens: Tensor | None
+    starts_stream: Tensor | None
     gaps: Tensor | None
 
 

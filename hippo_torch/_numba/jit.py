@@ -56,7 +56,7 @@ def compiled(function: Callable[..., object], signature: str, keep_subnormals: b
 def kernel(
     function: Callable[..., object], dtype: np.dtype[Any], *, keep_subnormals: bool = False, **chosen: object
 ) -> Callable[..., Any]:
-    """`function`, compiled for its annotations, with reals of `dtype`. See `kinds.signature` for `chosen`."""
+    """`function`, compiled for its annotations, with floats of `dtype`. See `kinds.signature` for `chosen`."""
     return compiled(function, kinds.signature(function, dtype, **chosen), keep_subnormals)
 
 

@@ -1,7 +1,7 @@
 """The types of the kernels' arguments. `jit.kernel` compiles one for the signature that its annotations spell out.
 
-*Reals* are in the working dtype of a call, float32 or float64; *doubles* are always float64. A digit counts the axes.
-Arrays may have any strides, but the last axis of an array of reals must be adjacent in memory unless it is *strided*.
+*Floats* are in the working dtype of a call, float32 or float64; *doubles* are always float64. A digit counts the axes.
+Arrays may have any strides, but the last axis of an array of floats must be adjacent in memory unless it is *strided*.
 A *contiguous* array is in C order, which lets the compiler vectorize loops over it. Nothing checks these promises.
 
 A kernel may also take an `int`, a `float`, a `bool` or a `tuple` of kinds, and return one of these or None.
@@ -25,6 +25,7 @@ Doubles1: TypeAlias = Annotated[Array, "f8[:]"]
 Doubles2: TypeAlias = Annotated[Array, "f8[:,:]"]
 Doubles3: TypeAlias = Annotated[Array, "f8[:,:,:]"]
 Integers1: TypeAlias = Annotated[Array, "i8[:]"]
+Integers2: TypeAlias = Annotated[Array, "i8[:,:]"]
 Integers3: TypeAlias = Annotated[Array, "i8[:,:,:]"]
 Flags1: TypeAlias = Annotated[Array, "b1[:]"]
 Flags2: TypeAlias = Annotated[Array, "b1[:,:]"]
@@ -42,8 +43,13 @@ ContiguousIntegers1: TypeAlias = Annotated[Array, "i8[::1]"]
 ContiguousIntegers2: TypeAlias = Annotated[Array, "i8[:,::1]"]
 ContiguousFlags2: TypeAlias = Annotated[Array, "b1[:,::1]"]
 
+# The clock's timestamps, whose `dtype` is float64 or int64.
+Stamps1: TypeAlias = Annotated[Array, "{dtype}[:]"]
+Stamps2: TypeAlias = Annotated[Array, "{dtype}[:,:]"]
+ContiguousStamps2: TypeAlias = Annotated[Array, "{dtype}[:,::1]"]
+
 # These exist only in compiled code, where a type checker cannot follow them.
-Pointer: TypeAlias = Any  # to reals, or to doubles in a file that says that it works in float64
+Pointer: TypeAlias = Any  # to floats, or to doubles in a file that says that it works in float64
 IntegerPointer: TypeAlias = Any
 Lanes: TypeAlias = Any  # a `simd.Vector` of the same numbers as a `Pointer`
 
@@ -51,14 +57,14 @@ _SCALARS: dict[object, str] = {int: "i8", float: "f8", bool: "b1", None: "void"}
 
 
 def signature(function: Callable[..., object], dtype: np.dtype[Any], **chosen: object) -> str:
-    """The annotations of `function` as Numba writes them, with reals of `dtype`.
+    """The annotations of `function` as Numba writes them, with floats of `dtype`.
 
     An argument that may be of several kinds must be given one by name, in `chosen`.
     """
     declared = inspect.signature(function)
     kinds = [chosen.get(name, parameter.annotation) for name, parameter in declared.parameters.items()]
     arguments = ", ".join(map(_spelled, kinds))
-    return f"{_spelled(declared.return_annotation)}({arguments})".format(dtype=f"f{dtype.itemsize}")
+    return f"{_spelled(declared.return_annotation)}({arguments})".format(dtype=f"{dtype.kind}{dtype.itemsize}")
 
 
 def _spelled(kind: object) -> str:

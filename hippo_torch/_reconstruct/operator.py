@@ -4,7 +4,7 @@ It maps coefficients (rows, order) to values (rows, points), or `transposed`, va
 points. Positions are in [0, 1], in float64 on the host.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -46,7 +46,7 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
     if outside.any():
         raise ValueError(f"points must lie in [0, 1], but points[{outside.argmax()}] = {places[outside.argmax()]}")
     few = not transposed and len(given) <= _FEW_ROWS and given.is_cpu
-    if few and (add := _kernel(series.add_series, "f8[::1], f8[::1]")) is not None:
+    if few and (add := kernels.compiled(series.add_series, np.dtype("f8"))) is not None:
         values = np.zeros((len(given), len(places)))
         for c, row in zip(transfer.array(given.double().contiguous()), values, strict=True):
             add(2 * places - 1, *series.workspace(order), c, row)
@@ -64,13 +64,8 @@ def _compute(given: Tensor, positions: Tensor, order: int, transposed: bool) -> 
         return result
 
 
-def _kernel(loop: Callable[..., None], own_types: str) -> Callable[..., None] | None:
-    """A loop of `numba_kernels`, whose arguments are the points, the four arrays of a workspace, and its own."""
-    return kernels.compiled(loop, f"void({'f8[::1], ' * 5}{own_types})")
-
-
 def _basis(positions: Tensor, order: int, dtype: torch.dtype) -> Tensor:
-    fill = _kernel(series.fill_basis, f"f{dtype.itemsize}[:,::1]")
+    fill = kernels.compiled(series.fill_basis, np.dtype(f"f{dtype.itemsize}"))
     if fill is None:
         return stock_basis(positions, order).to(dtype)
     basis = np.empty((order, len(positions)), f"f{dtype.itemsize}")

@@ -13,8 +13,8 @@ from hippo_torch._runtime.notices import warn
 from hippo_torch._time import loops
 
 _FOR_OTHER_VALUES = {
-    "mask": "for packed documents pass reset (see 'Resets' in docs/usage.md); for an additive mask pass mask == 0",
-    "reset": "see 'Resets' in docs/usage.md for how to get it from document ids",
+    "mask": "for packed documents pass reset, true where each starts; for an additive mask pass mask == 0",
+    "reset": "from document ids, pass ids != ids.roll(1, time_axis)",
 }
 _FOR_COARSE_TIMES = "make them in float64 or int64, or count them from the first"
 _FOR_HALF_TIMES = (

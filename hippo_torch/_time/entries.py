@@ -1,12 +1,10 @@
 """A clock among the entries of `state.to_dict()`. Zeros stand for a stream that has not begun."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor
 
 from hippo_torch._common.guard import INTEGERS
-from hippo_torch._common.state import entry, names
+from hippo_torch._common.state import Entries, entry, names
 from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._runtime.transfer import to_device
 from hippo_torch._time import clock as clocks
@@ -29,7 +27,7 @@ def to_dict(held: StateClock, rows: tuple[int, ...]) -> dict[str, Tensor]:
 
 
 def from_dict(
-    tensors: Mapping[str, object], shape: tuple[int, ...], device: torch.device, backend: str, paced: bool = False
+    tensors: Entries, shape: tuple[int, ...], device: torch.device, backend: str, paced: bool = False
 ) -> StoredClock:
     """The clock of a state whose samples are (batch, *channels) of `shape`, on `device`."""
     count = entry(tensors, "count", None, (*INTEGERS, torch.float64))

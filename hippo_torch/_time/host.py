@@ -17,15 +17,6 @@ from hippo_torch._time.clock import Timing
 
 _FLAGS = (torch.bool, *INTEGERS, *FLOATS)
 _WIDE = (torch.float64, torch.int64)
-_ADVANCE = {
-    kind: f"void({kind}8[:,:], b1[:,:], b1[:,:], f8[:,:], f8[::1], {kind}8[:,::1], f8[::1], f8[:,::1], i8[:,::1], "
-    "f8[::1], i8[:,::1], b1, f8, f8)"
-    for kind in "fi"
-}
-_ADJOINT = (
-    "void({0}[:,:], f8[:,:], {0}[:], f8[:], f8[:,:], i8[:,:], f8[:,:], f8[:], f8[:,::1], f8[::1], f8[:,::1], "
-    "f8[:,::1], f8[::1], f8[::1])"
-)
 _NOTHING_FOUND = np.full((4, 2), -1, np.int64)
 _NO_TIMES = np.empty((0, 0), np.int64)
 _NO_FLAGS = np.empty((0, 0), bool)
@@ -138,7 +129,7 @@ def compute(
 
     inputs = stamps, real, resets, factors
     results = count, after, history, growth, source, first_step, found
-    _run(loops.advance, _ADVANCE[after.dtype.kind], *inputs, *results, dated, epsilon, long or np.inf)
+    _run(loops.advance, after.dtype, *inputs, *results, dated, epsilon, long or np.inf)
     if times is not None:
         rows_for_each = rows if times.shape[0] == 1 else channels
         checks.report(found, stamps, after, times.dtype, where, rows_for_each, dated)
@@ -169,14 +160,14 @@ def one_sample(
     flags = _NO_FLAGS if reset is None else reset.reshape(-1, 1)
     growth = np.empty((rows, 1))
     results = count, after, count - 1, growth, _NO_SOURCE, np.zeros(rows), found
-    _run(loops.advance, _ADVANCE[span.dtype.kind], times, _NO_FLAGS, flags, _NO_RATES, *results, False, epsilon, long)
+    _run(loops.advance, span.dtype, times, _NO_FLAGS, flags, _NO_RATES, *results, False, epsilon, long)
     if found.tobytes() != _NOTHING_FOUND.tobytes():
         return None
     return growth[:, 0], torch.from_numpy(count), torch.from_numpy(after)
 
 
-def _run(loop: Callable[..., None], signature: str, *arguments: object) -> None:
-    compiled = kernels.compiled(loop, signature)
+def _run(loop: Callable[..., None], stamp_type: np.dtype[Any], *arguments: object) -> None:
+    compiled = kernels.compiled(loop, stamp_type)
     if compiled is not None:
         return compiled(*arguments)
     with np.errstate(all="ignore"):
@@ -232,7 +223,7 @@ def compute_adjoint(*tensors: Tensor | None) -> tuple[Tensor, ...]:
     grad_elapsed = _own(grad_elapsed_after, (rows,), np.float64)
     _run(
         loops.adjoint,
-        _ADJOINT.format(stamps.dtype.str[1:]),
+        stamps.dtype,
         *(stamps, factors, latest, history, *map(transfer.array, (growth, source, grad_growth, grad_first_step))),
         *(grad_span, grad_elapsed, grad_times, grad_rates, np.ones(length), np.zeros(length)),
     )

@@ -7,17 +7,21 @@ the time `elapsed`. That is the length of the span, unless `rates` stretch each 
 no columns stands for an argument that is absent.
 """
 
-from typing import Any, TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
 from hippo_torch._common.schemes import RESET, START
-
-Stamps: TypeAlias = NDArray[Any]  # in float64 or int64
-Doubles: TypeAlias = NDArray[np.float64]
-Integers: TypeAlias = NDArray[np.int64]
-Flags: TypeAlias = NDArray[np.bool_]
+from hippo_torch._numba.kinds import (
+    ContiguousDoubles1,
+    ContiguousDoubles2,
+    ContiguousIntegers2,
+    ContiguousStamps2,
+    Doubles1,
+    Doubles2,
+    Flags2,
+    Integers2,
+    Stamps1,
+    Stamps2,
+)
 
 PENDING = -1  # the count of a row that was reset, and has had no real sample since
 NOT_A_TIME = np.iinfo(np.int64).min
@@ -29,17 +33,17 @@ LONG = 8.0  # how many times as long as another step a long one is
 
 
 def advance(
-    times: Stamps,
-    real: Flags,
-    reset: Flags,
-    rates: Doubles,
-    count: Doubles,
-    span: Stamps,
-    elapsed: Doubles,
-    growth: Doubles,
-    source: Integers,
-    first_step: Doubles,
-    faults: Integers,
+    times: Stamps2,
+    real: Flags2,
+    reset: Flags2,
+    rates: Doubles2,
+    count: ContiguousDoubles1,
+    span: ContiguousStamps2,
+    elapsed: ContiguousDoubles1,
+    growth: ContiguousDoubles2,
+    source: ContiguousIntegers2,
+    first_step: ContiguousDoubles1,
+    faults: ContiguousIntegers2,
     dated: bool,
     epsilon: float,
     long_growth: float,
@@ -133,20 +137,20 @@ def advance(
 
 
 def adjoint(
-    times: Stamps,
-    rates: Doubles,
-    latest: Stamps,
-    elapsed: Doubles,
-    growth: Doubles,
-    source: NDArray[Any],
-    grad_growth: Doubles,
-    grad_first_step: Doubles,
-    grad_span: Doubles,
-    grad_elapsed: Doubles,
-    grad_times: Doubles,
-    grad_rates: Doubles,
-    gaps: Doubles,
-    histories: Doubles,
+    times: Stamps2,
+    rates: Doubles2,
+    latest: Stamps1,
+    elapsed: Doubles1,
+    growth: Doubles2,
+    source: Integers2,
+    grad_growth: Doubles2,
+    grad_first_step: Doubles1,
+    grad_span: ContiguousDoubles2,
+    grad_elapsed: ContiguousDoubles1,
+    grad_times: ContiguousDoubles2,
+    grad_rates: ContiguousDoubles2,
+    gaps: ContiguousDoubles1,
+    histories: ContiguousDoubles1,
 ) -> None:
     """Fill the zeros `grad_times` and `grad_rates`, and take `grad_span` and `grad_elapsed` back through the call.
 

@@ -12,10 +12,9 @@ from hippo_torch._common.operators import (
     merge_rows,
     refuse_second_derivative,
     save_nothing,
-    transformable,
     unmapped_shape,
 )
-from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced, transformed
+from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import host
 from hippo_torch._time.clock import Clock, Ticks, Timing
 from hippo_torch._time.padding import VmapInfo
@@ -40,9 +39,8 @@ def advance(clock: Clock, timing: Timing, length: int, long: float) -> Ticks:
     if timing.times is not None and timing.channels > 1 and timing.times.shape[0] > timing.channels:
         count = count.expand(timing.times.shape[0]).unflatten(0, (-1, timing.channels))  # see `host.compute`
     tensors = *given, count, clock.span, clock.elapsed
-    if transformed():
-        run = _transformable
-    elif is_traced() or not all(t is None or (is_bare_tensor(t) and not t.requires_grad) for t in tensors):
+    run: Rule
+    if is_traced() or not all(t is None or (is_bare_tensor(t) and not t.requires_grad) for t in tensors):
         run = _operator
     else:
         run = host.compute
@@ -60,10 +58,9 @@ def _save(ctx: _Context, inputs: Sequence[Any], output: Sequence[Tensor]) -> Non
 
 def _backward(ctx: _Context, *gradients: Tensor) -> tuple[Tensor | None, ...]:
     grad_growth, _, _, grad_span, grad_elapsed, grad_first_step = gradients
-    adjoint = _transformable_adjoint if transformed() else _adjoint_operator
     saved = ctx.saved_tensors
     floating = grad_span is not None and grad_span.is_floating_point()
-    results = adjoint(*saved, grad_growth, grad_first_step, grad_span if floating else None, grad_elapsed)
+    results = _adjoint_operator(*saved, grad_growth, grad_first_step, grad_span if floating else None, grad_elapsed)
     found = {
         place: result.sum_to_size(like.shape).to(like.dtype).to(like.device)
         for place, result, like in zip(_DIFFERENTIABLE, results, saved, strict=False)
@@ -143,8 +140,6 @@ _adjoint_operator = define(
     save=save_nothing,
     backward=refuse_second_derivative,
 )
-_transformable = transformable(_operator, _save, _backward)
-_transformable_adjoint = transformable(_adjoint_operator, save_nothing, refuse_second_derivative)
 define(
     "timeline(Tensor? times, Tensor? mask, Tensor? lengths, Tensor count, Tensor? span, SymInt length, str where) "
     "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",

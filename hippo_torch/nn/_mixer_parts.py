@@ -73,7 +73,7 @@ def call_after_module(
 
     values, gates = signals.chunk(2, 2)
     mixed = torch.cat([values, controls], 2)
-    mixed, recent = convolution.by_module(checked, mixed, carry.recent.to(mixed.dtype), steps.real, steps.opens)
+    mixed, recent = convolution.by_module(checked, mixed, carry.recent.to(mixed.dtype), steps.real, steps.starts_stream)
     values, controls = mixed.split([values.shape[2], controls.shape[2]], 2)
     identity = ConvWeights(carry.recent.new_ones(channels, 1, 1), carry.recent.new_zeros(channels))
     carry = carry._replace(recent=carry.recent[:, :0])

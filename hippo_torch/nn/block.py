@@ -1,7 +1,5 @@
 """A gated LegS block for residual stacks."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +10,7 @@ from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
 from hippo_torch._common.operators import autocasting, for_backend
 from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._common.state import Entries
 from hippo_torch._legs.call import Stream, tick
 from hippo_torch._legs.tables import Device
 from hippo_torch._time import call as clock
@@ -136,7 +135,7 @@ class LegSBlock(_layer.Layer):
         c, state = take_step(self.memory, self.write(x), state, time, reset)
         return self._gated(x, self.read(normalized(c))), state
 
-    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSState:
+    def state_from_dict(self, tensors: Entries) -> LegSState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         return from_dict(tensors, self.memory, (None,), self.selective)
 

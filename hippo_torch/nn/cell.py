@@ -1,12 +1,11 @@
 """One step of the gated HiPPO-RNN of Gu, Dao, Ermon, Rudra and Re, "HiPPO" (2020), arXiv:2008.07669."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor, nn
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
+from hippo_torch._common.state import Entries
 from hippo_torch._legs.tables import Device
 from hippo_torch._runtime import transfer
 from hippo_torch._time.call import placed
@@ -108,7 +107,7 @@ class LegSCell(_layer.Layer):
             updated = torch.where(real, updated, hidden)
         return updated, LegSRNNState(updated, (memory,))
 
-    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSRNNState:
+    def state_from_dict(self, tensors: Entries) -> LegSRNNState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         return from_dict(tensors, (self.hidden_size,), [self.memory])
 

@@ -1,12 +1,11 @@
 """The LegS memory as a layer."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Values
+from hippo_torch._common.state import Entries
 from hippo_torch._legs import arguments, stepping, tables
 from hippo_torch._legs.tables import Device
 from hippo_torch._runtime.torch_private import hooked
@@ -107,7 +106,7 @@ class LegS(Layer):
         )
         return c.squeeze(axis), state
 
-    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSState:
+    def state_from_dict(self, tensors: Entries) -> LegSState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream.
 
         "coefficients" and a "count" of the samples behind them are enough to start from, and may be learned.

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hippo_torch._common import checks, exporting
 from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Layout, Values
-from hippo_torch._common.state import coefficients_entry, entry
+from hippo_torch._common.state import Entries, coefficients_entry, entry
 from hippo_torch._mixer import attention_weights, backends, operator, stepping
 from hippo_torch._mixer.call import Call, MixerCarry, history_dtype
 from hippo_torch._mixer.dense import layer as stock
@@ -183,7 +183,7 @@ class LegSMixer(Layer):
         call, _ = self._call(signals, controls, conv, self._empty_carry(signals), steps)
         return attention_weights.weights(call, self.horizons)
 
-    def state_from_dict(self, tensors: Mapping[str, Values]) -> LegSMixerState:
+    def state_from_dict(self, tensors: Entries) -> LegSMixerState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         inner = self.expand * self.d_model
         c = coefficients_entry(tensors, self.order, (inner, self.keys))  # (batch, inner, keys, order)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -14,6 +14,7 @@ from hippo_torch._common.carry import working_dtype
 from hippo_torch._common.checks import Layout, Values
 from hippo_torch._common.kernels import HOST
 from hippo_torch._common.schemes import SCHEMES
+from hippo_torch._common.state import Entries
 from hippo_torch._legs.tables import Device
 from hippo_torch._rnn import sequence
 from hippo_torch._runtime import transfer
@@ -130,7 +131,7 @@ class LegSRNN(Layer):
         output, state = self._layers(layout, x[None], hiddens[:, None], memories, timing)
         return output[0], state._replace(hidden=state.hidden[:, 0])
 
-    def state_from_dict(self, tensors: Mapping[str, object]) -> LegSRNNState:
+    def state_from_dict(self, tensors: Entries) -> LegSRNNState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         memories = [self._cell(index).memory for index in range(len(self.cells))]
         return from_dict(tensors, (len(self.cells), self.hidden_size), memories)

@@ -1,6 +1,6 @@
 """The state of the recurrent layers."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Rows
-from hippo_torch._common.state import entry, names
+from hippo_torch._common.state import Entries, entry, names
 from hippo_torch._runtime.torch_private import name_tuple
 from hippo_torch._runtime.transfer import to_device
 from hippo_torch.nn.memory import LegS
@@ -85,7 +85,7 @@ torch.serialization.add_safe_globals([LegSRNNState, (LegSRNNState, "hippo_torch.
 name_tuple(LegSRNNState, "hippo_torch.LegSRNNState")
 
 
-def from_dict(tensors: Mapping[str, object], shape: tuple[int, ...], memories: Sequence[LegS]) -> LegSRNNState:
+def from_dict(tensors: Entries, shape: tuple[int, ...], memories: Sequence[LegS]) -> LegSRNNState:
     """The way back from `to_dict`, for a hidden state of `shape` in each row, and these `LegS` layers."""
     batched = entry(tensors, "hidden", None).ndim != len(shape)
     hidden = entry(tensors, "hidden", (None, *shape) if batched else shape)

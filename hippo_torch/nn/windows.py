@@ -1,14 +1,13 @@
 """The time-invariant memories as layers: two sliding windows, and one that fades."""
 
 import math
-from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from hippo_torch._common import checks
 from hippo_torch._common.checks import Layout, Values
-from hippo_torch._common.state import coefficients_entry, entry
+from hippo_torch._common.state import Entries, coefficients_entry, entry
 from hippo_torch._reconstruct import bases
 from hippo_torch._reconstruct import call as reconstruction
 from hippo_torch._time import channels
@@ -121,7 +120,7 @@ class _Invariant(Layer):
         c, carry, pending = self._run(samples, layout, state, timing, False)
         return c, self._suspended(carry, pending, layout)
 
-    def state_from_dict(self, tensors: Mapping[str, object]) -> WindowState:
+    def state_from_dict(self, tensors: Entries) -> WindowState:
         """The way back from `state.to_dict()`, after any indexing of the rows. Rows of zeros start a stream."""
         high = coefficients_entry(tensors, self.order)
         low = entry(tensors, "remainder", high.shape).to(high)

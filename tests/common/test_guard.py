@@ -15,7 +15,7 @@ from tests.test_saved import SCHEMAS
 
 @pytest.mark.slow
 def test_each_operator_refuses_each_spoiled_argument():
-    refused, *tried = python("tests/common/spoiled.py").split()
+    refused, *tried = python("tests/common/bad_arguments.py").split()
     assert set(tried) == set(SCHEMAS)
     assert int(refused) > 1000
 

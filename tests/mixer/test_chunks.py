@@ -42,7 +42,7 @@ def test_the_scan_of_logarithmic_depth_changes_nothing(timed, monkeypatch):
     monkeypatch.setattr(scan, "_IN_TURN_ON_CPU", 1)
     call, horizons = random_call(2, 11 * 16, rows=2 * timed)
     if timed:  # few enough resets that most chunks pass their state on
-        call = call._replace(opens=call.opens & (torch.rand(call.opens.shape) < 0.1))
+        call = call._replace(starts_stream=call.starts_stream & (torch.rand(call.starts_stream.shape) < 0.1))
     check(call, horizons, "dense")
 
 
@@ -51,7 +51,7 @@ def test_the_scan_of_logarithmic_depth_changes_nothing(timed, monkeypatch):
 @pytest.mark.parametrize("channel", [("signals", 0), ("controls", 0), ("controls", 6), ("controls", 8)], ids=str)
 def test_a_bad_number_reaches_no_earlier_position_and_no_other_stream(backend, bad, channel):
     call, horizons = random_call(2, 80)
-    call = call._replace(opens=torch.arange(80)[None] == 45)
+    call = call._replace(starts_stream=torch.arange(80)[None] == 45)
     want, want_after = operator.mix(call, horizons, backend)
     getattr(call, channel[0])[0, 20, channel[1]] = bad
     y, after = operator.mix(call, horizons, backend)

@@ -52,13 +52,13 @@ def test_more_heads_than_a_tile_holds():
 def test_chunks_of_their_length_on_a_gpu(triton, monkeypatch):
     monkeypatch.setattr(triton, "CHUNK", 64)
     call, horizons = random_call(batch=1, length=66, heads=1, order=1, rows=1)
-    check(call._replace(opens=call.real & flags(66, 40, 41, 42)), horizons, "triton")
+    check(call._replace(starts_stream=call.real & flags(66, 40, 41, 42)), horizons, "triton")
 
 
 def test_resets_at_the_edges_of_chunks(triton):
     length = 3 * triton.CHUNK
     call, horizons = random_call(batch=1, length=length, heads=1)
-    check(call._replace(opens=flags(length, 0, 2 * triton.CHUNK - 1, 2 * triton.CHUNK)), horizons, "triton")
+    check(call._replace(starts_stream=flags(length, 0, 2 * triton.CHUNK - 1, 2 * triton.CHUNK)), horizons, "triton")
 
 
 def test_the_convolution_reaches_across_any_length_of_padding(triton, monkeypatch):
@@ -74,7 +74,7 @@ def test_a_step(timed):
         batch=3 if timed else 1, length=1, per_head=17, keys=9, order=2, heads=2, rows=3 * timed
     )
     if timed:
-        call = call._replace(real=~flags(3, 1).T, opens=flags(3, 2).T)
+        call = call._replace(real=~flags(3, 1).T, starts_stream=flags(3, 2).T)
     check(call, horizons, "triton")
 
 
@@ -91,12 +91,12 @@ def test_inputs_as_large_as_int32_samples_are_normalized():
     assert_close(layer(x), expected(layer, x), 1e-4)
 
 
-@pytest.mark.parametrize("shared", ["real", "opens", "gaps"])
+@pytest.mark.parametrize("shared", ["real", "starts_stream", "gaps"])
 def test_each_of_mask_resets_and_gaps_may_be_shared_by_the_rows(shared):
     call, horizons = random_call(length=5, heads=1, rows=2)
     real = torch.tensor([[1, 0, 1, 1, 1], [1, 1, 1, 0, 1]]).bool()
-    opens = torch.tensor([[0, 0, 1, 0, 0], [0, 0, 0, 0, 1]]).bool()
-    call = call._replace(real=real, opens=opens)
+    starts_stream = torch.tensor([[0, 0, 1, 0, 0], [0, 0, 0, 0, 1]]).bool()
+    call = call._replace(real=real, starts_stream=starts_stream)
     check(call._replace(**{shared: getattr(call, shared)[:1]}), horizons, "triton")
 
 
@@ -109,7 +109,7 @@ def test_each_of_mask_resets_and_gaps_may_be_shared_by_the_rows(shared):
 def test_a_bad_number_fills_the_rest_of_its_document_and_no_more(field, channel, bad, later_chunk, triton):
     reset = 3 + later_chunk * (triton.CHUNK - 1)
     call, horizons = random_call(batch=1, length=reset + 2, heads=2, order=2, taps=1)
-    call = on_device(call._replace(opens=flags(reset + 2, reset), weight=call.weight.abs()))
+    call = on_device(call._replace(starts_stream=flags(reset + 2, reset), weight=call.weight.abs()))
     want, _, want_after = triton.forward(call, horizons)
     getattr(call, field)[0, 1, channel] = bad
     y, _, after = triton.forward(call, horizons)
@@ -127,14 +127,14 @@ def test_a_bad_number_stays_in_the_carry_of_its_row_until_a_reset(triton):
     y, _, after = triton.forward(call, horizons)
     assert torch.equal(y[1], want[1])
     assert after.coefficients[0, ..., 0].isnan().all()
-    y, _, after = triton.forward(on_device(call._replace(**after._asdict(), opens=flags(3, 2))), horizons)
+    y, _, after = triton.forward(on_device(call._replace(**after._asdict(), starts_stream=flags(3, 2))), horizons)
     assert y.isnan().any(2).tolist() == [[True, True, False], [False, False, False]]
     assert after.coefficients.isfinite().all()
 
 
 def test_padding_that_is_all_nan_reaches_no_gradient(triton):
     call, horizons = random_call(batch=1, length=3, heads=1, rows=1)
-    call = on_device(call._replace(real=~flags(3, 1), opens=None))
+    call = on_device(call._replace(real=~flags(3, 1), starts_stream=None))
     y, scales, after = triton.forward(call, horizons)
     grad_y = torch.randn_like(y)
     want = triton.adjoint(call, horizons, y, scales, grad_y, after)
@@ -225,7 +225,7 @@ def binary(kernel, arguments):
 def test_the_self_check_runs_the_binaries_of_the_call(function, length, dtype, rows, triton, monkeypatch):
     launched = []
     monkeypatch.setattr(triton.sizes, "launch", lambda kernel, _, *given, **__: launched.append(binary(kernel, given)))
-    monkeypatch.setattr(self_check, "_compare", lambda *_: None)
+    monkeypatch.setattr(self_check, "compare", lambda *_: None)
     call, horizons = random_call(length=length, rows=rows)
     call = Call(*(None if tensor is None else tensor.detach() for tensor in converted(call, torch.float32, DEVICE)))
     unaligned = call.signals.new_empty(call.signals.numel() + 1, dtype=dtype)[1:].view(call.signals.shape)

@@ -140,8 +140,8 @@ def run(
         )
     else:
         samples = x, x_time, last
-        results = states, states_time, has_states != 0
-        high, low = _forward(high, low, k, count, clock, samples, changes, results, basis, rule, HOLD, THREADS, CHANGES)
+        outputs = states, states_time, has_states != 0
+        high, low = _forward(high, low, k, count, clock, samples, changes, outputs, basis, rule, HOLD, THREADS, CHANGES)
         last = tl.load(x + (k + count - 1) * x_time).to(working)
 
     tl.debug_barrier()  # `final` may be `carry`

@@ -92,7 +92,9 @@ def _piece(call: Call, rows: slice, steps: slice, carry: MixerCarry) -> Call:
         return timing[:, steps] if len(timing) == 1 else timing[rows, steps]
 
     inputs = call.signals[rows, steps], call.controls[rows, steps]
-    return Call(*inputs, call.weight, call.bias, call.skip, *carry, cut(call.real), cut(call.opens), cut(call.gaps))
+    return Call(
+        *inputs, call.weight, call.bias, call.skip, *carry, cut(call.real), cut(call.starts_stream), cut(call.gaps)
+    )
 
 
 def _gradients(piece: Call, horizons: Sequence[float], grad_y: Tensor, grad_after: MixerCarry) -> Gradients:

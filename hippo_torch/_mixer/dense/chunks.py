@@ -35,12 +35,18 @@ class Operands(NamedTuple):
 
 
 def memory(
-    value: Tensor, query: Tensor, key: Tensor, rate: Tensor, opens: Tensor | None, coefficients: Tensor, size: int
+    value: Tensor,
+    query: Tensor,
+    key: Tensor,
+    rate: Tensor,
+    starts_stream: Tensor | None,
+    coefficients: Tensor,
+    size: int,
 ) -> tuple[Tensor, Tensor]:
     """What each query reads, shaped as `value`, and the last coefficients. All must be finite.
 
-    value (batch, length, inner); query (batch, length, keys, order); key (batch, length, keys);
-    rate (batch, length, heads), zero at padding; opens (1 or batch, length); coefficients (batch, keys, order, inner).
+    value (batch, length, inner); query (batch, length, keys, order); key (batch, length, keys); rate (batch, length,
+    heads), zero at padding; starts_stream (1 or batch, length); coefficients (batch, keys, order, inner).
     """
     _, length, keys, order = query.shape
     heads = rate.shape[2]
@@ -48,10 +54,10 @@ def memory(
     # 1. Cut time into chunks, and group the channels by head.
     value = in_chunks(value, size).unflatten(3, (-1, heads)).permute(0, 1, 4, 2, 3).contiguous()
     state = by_head(coefficients, heads)
-    opens = None if opens is None else in_chunks(opens, size)
+    starts_stream = None if starts_stream is None else in_chunks(starts_stream, size)
 
     # 2. Within the chunks, all at once.
-    operands = within(in_chunks(query, size), in_chunks(key, size), in_chunks(rate, size), opens)
+    operands = within(in_chunks(query, size), in_chunks(key, size), in_chunks(rate, size), starts_stream)
 
     # 3. Along the chunks.
     written = (operands.writes @ value).unflatten(3, (order, keys)).flatten(4, 5)
@@ -64,8 +70,8 @@ def memory(
     return _first(y, length), by_channel(last, keys)
 
 
-def within(query: Tensor, key: Tensor, rate: Tensor, opens: Tensor | None) -> Operands:
-    """From query (..., size, keys, order), key (..., size, keys), rate (..., size, heads) and opens (..., size)."""
+def within(query: Tensor, key: Tensor, rate: Tensor, starts_stream: Tensor | None) -> Operands:
+    """The arguments are those of `memory`, in chunks: (..., size) stands in place of (batch, length)."""
     chunks, batch, size, _, order = query.shape
     heads = rate.shape[3]
     query = query.mT.contiguous()
@@ -75,8 +81,8 @@ def within(query: Tensor, key: Tensor, rate: Tensor, opens: Tensor | None) -> Op
     # The heads share the match of each query with each key, and the resets, which only take terms away.
     match = (query.flatten(2, 3) @ key.mT).unflatten(2, (size, order))
     kept = None
-    if opens is not None:
-        stream = opens.long().cumsum(2)  # 0 for the one that the chunk goes on with
+    if starts_stream is not None:
+        stream = starts_stream.long().cumsum(2)  # 0 for the one that the chunk goes on with
         match = match * (stream[..., :, None, None] == stream[..., None, None, :])
         query = query * (stream == 0)[..., None, None]
         key = key * (stream == stream[..., -1:])[..., None]

@@ -36,8 +36,8 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCar
         value, recent_values = convolved(call, values, slice(inner))
         value = silu(value)
         controls, recent_controls = read_controls(call)
-        rate, history = rates(controls.duration, call.history, call.opens, horizons)
-        read, coefficients = _memory(value, controls, rate.to(working), call.opens, call.coefficients)
+        rate, history = rates(controls.duration, call.history, call.starts_stream, horizons)
+        read, coefficients = _memory(value, controls, rate.to(working), call.starts_stream, call.coefficients)
         y = torch.addcmul(read, call.skip, value) * silu(gates)
         y, scales = _normalized(without_padding(y, call.real))
     recent = torch.cat([recent_values, recent_controls], 2)
@@ -47,7 +47,9 @@ def mix(call: Call, horizons: Sequence[float]) -> tuple[Tensor, Tensor, MixerCar
 def convolved(call: Call, x: Tensor, channels: slice) -> tuple[Tensor, Tensor]:
     """`x`, which holds those `channels` of the convolution, after it; and their next `recent`."""
     weight = call.weight[:, channels].contiguous()
-    return convolution.weighted(weight, call.bias[channels], x, call.recent[..., channels], call.real, call.opens)
+    return convolution.weighted(
+        weight, call.bias[channels], x, call.recent[..., channels], call.real, call.starts_stream
+    )
 
 
 def read_controls(call: Call) -> tuple[Controls, Tensor]:
@@ -64,11 +66,13 @@ def read_controls(call: Call) -> tuple[Controls, Tensor]:
     return Controls(query.unflatten(2, (keys, order)), key, without_padding(duration, call.real)), recent
 
 
-def rates(duration: Tensor, history: Tensor, opens: Tensor | None, horizons: Sequence[float]) -> tuple[Tensor, Tensor]:
+def rates(
+    duration: Tensor, history: Tensor, starts_stream: Tensor | None, horizons: Sequence[float]
+) -> tuple[Tensor, Tensor]:
     """Each step's ``growth / (1 + growth)``, shaped as `duration`; and the next history."""
     terms = torch.cat([history[..., None], duration.mT], 2)
-    totals = running_sum(terms, None if opens is None else pad(opens, (1, 0))[:, None]).mT
-    before = totals[:, :-1] if opens is None else torch.where(opens[..., None], 0, totals[:, :-1])
+    totals = running_sum(terms, None if starts_stream is None else pad(starts_stream, (1, 0))[:, None]).mT
+    before = totals[:, :-1] if starts_stream is None else torch.where(starts_stream[..., None], 0, totals[:, :-1])
     horizon = torch.stack([history.new_full((), horizon) for horizon in horizons])  # no copy to a device
     return duration / (duration + (1 + before).clamp(max=horizon)), totals[:, -1].clone()
 
@@ -87,7 +91,7 @@ def chunk_size(coefficients: Tensor, heads: int, length: int) -> int:
 
 
 def _memory(
-    value: Tensor, controls: Controls, rate: Tensor, opens: Tensor | None, coefficients: Tensor
+    value: Tensor, controls: Controls, rate: Tensor, starts_stream: Tensor | None, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The chunked memory, for any numbers.
 
@@ -98,7 +102,7 @@ def _memory(
     sums = [part.detach().flatten(2).sum(2) for part in (value, query, key, rate)]
     finite = torch.stack(sums).sum(0).isfinite()
     finite_before = coefficients.detach().sum((1, 2, 3)).isfinite()
-    broken = _broken(finite_before, finite, opens)[..., None]
+    broken = _broken(finite_before, finite, starts_stream)[..., None]
 
     finite = finite[..., None]
     read, coefficients = chunks.memory(
@@ -106,19 +110,19 @@ def _memory(
         torch.where(finite[..., None], query, 0),
         torch.where(finite, key, 0),
         torch.where(finite, rate, 0),
-        opens,
+        starts_stream,
         torch.where(finite_before[:, None, None, None], coefficients, 0),
         chunk_size(coefficients, rate.shape[2], value.shape[1]),
     )
     return torch.where(broken, math.nan, read), torch.where(broken[:, -1, None, None], math.nan, coefficients)
 
 
-def _broken(finite_before: Tensor, finite: Tensor, opens: Tensor | None) -> Tensor:
+def _broken(finite_before: Tensor, finite: Tensor, starts_stream: Tensor | None) -> Tensor:
     """(batch, length): whether each position's stream has met a number that is not finite."""
     faults = (~torch.cat([finite_before[:, None], finite], 1)).long()
     totals = faults.cumsum(1)
-    if opens is not None:
-        totals = totals - (totals - faults).gather(1, latest_place(opens).expand_as(totals))
+    if starts_stream is not None:
+        totals = totals - (totals - faults).gather(1, latest_place(starts_stream).expand_as(totals))
     return totals[:, 1:] > 0
 
 

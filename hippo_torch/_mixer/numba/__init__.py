@@ -68,7 +68,7 @@ def adjoint(
     # 2. The controls.
     grad_history = transfer.array(grad_after.history).copy()
     grad_gaps = np.zeros((run.batch, run.length))
-    timing = run.horizons, run.real, run.opens, run.gaps
+    timing = run.horizons, run.real, run.starts_stream, run.gaps
     gradients = found.half_rates, found.controls, grad_history, grad_gaps
     run.by_rows(controls.adjoint, inputs.controls, *timing, inputs.unit_keys, histories, *gradients)
 
@@ -123,7 +123,7 @@ class _Run:
         self.weight = self.array(call.weight)
         self.dtype = self.signals.dtype
         self.real = _NO_FLAGS if call.real is None else transfer.array(call.real)
-        self.opens = _NO_FLAGS if call.opens is None else transfer.array(call.opens)
+        self.starts_stream = _NO_FLAGS if call.starts_stream is None else transfer.array(call.starts_stream)
         self.gaps = _NO_GAPS if call.gaps is None else transfer.array(call.gaps)
 
     def array(self, tensor: Tensor) -> Array:
@@ -157,13 +157,13 @@ class _Run:
         half_rates = np.empty((self.batch, self.length, heads + LANES), self.dtype)
         histories = np.empty((self.batch, self.length, heads))
         history = transfer.array(self.call.history).copy()
-        timing = self.horizons, self.real, self.opens, self.gaps
+        timing = self.horizons, self.real, self.starts_stream, self.gaps
         self.by_rows(controls.forward, convolved, *timing, history, unit_keys, half_rates, histories)
 
         gates = self.signals[..., self.inner :]
         skip = self.array(self.call.skip)
         before = self.array(self.call.coefficients)
-        inputs = Inputs(values, gates, convolved, unit_keys, half_rates, skip, self.real, self.opens, before)
+        inputs = Inputs(values, gates, convolved, unit_keys, half_rates, skip, self.real, self.starts_stream, before)
         return _Prepared(inputs, histories, following, history)
 
     def by_rows(self, function: Callable[..., None], *arrays: Array) -> None:
@@ -185,7 +185,7 @@ class _Run:
             for part in range(first // self.batch, -(-stop // self.batch)):
                 own = slice(tiles * part // parts * LANES, tiles * (part + 1) // parts * LANES)
                 rows = max(first - part * self.batch, 0), min(stop - part * self.batch, self.batch)
-                compiled(*(array[..., own] for array in arrays), self.real, self.opens, window, *rows)
+                compiled(*(array[..., own] for array in arrays), self.real, self.starts_stream, window, *rows)
 
         threads.share(job, parts * self.batch, 1, arrays[0].size * self.taps)
 

@@ -17,7 +17,7 @@ from hippo_torch._numba.kinds import Doubles1, Doubles2, Doubles3, Flags2, Float
 
 
 def forward(
-    controls: Floats3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, history: Doubles2,
+    controls: Floats3, horizons: Doubles1, real: Flags2, starts_stream: Flags2, gaps: Doubles2, history: Doubles2,
     unit_keys: Floats3, half_rates: Floats3, histories: Doubles3, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Advances `history` in place."""
@@ -31,7 +31,7 @@ def forward(
             scale = _inverse_length(controls, row, t, paces - keys, paces)
             for j in range(keys):
                 unit_keys[row, t, j] = scale * controls[row, t, paces - keys + j]
-            opening = at(opens, row, t, False)
+            opening = at(starts_stream, row, t, False)
             gap = at(gaps, row, t, 1.0)
             for head in range(heads):
                 past = 0.0 if opening else history[row, head]
@@ -44,7 +44,7 @@ def forward(
 
 
 def adjoint(
-    controls: Floats3, horizons: Doubles1, real: Flags2, opens: Flags2, gaps: Doubles2, unit_keys: Floats3,
+    controls: Floats3, horizons: Doubles1, real: Flags2, starts_stream: Flags2, gaps: Doubles2, unit_keys: Floats3,
     histories: Doubles3, grad_half_rates: Floats3, grad_controls: Floats3, grad_history: Doubles2, grad_gaps: Doubles2,
     first: int, stop: int,
 ) -> None:  # fmt: skip
@@ -64,7 +64,7 @@ def adjoint(
                 given = grad_controls[row, t, paces - keys + j]
                 grad_controls[row, t, paces - keys + j] = scale * (given - along * unit_keys[row, t, j])
 
-            opening = at(opens, row, t, False)
+            opening = at(starts_stream, row, t, False)
             gap = at(gaps, row, t, 1.0)
             for lane in range(grad_half_rates.shape[2] - 1, heads - 1, -1):
                 grad_half_rates[row, t, lane - heads] += grad_half_rates[row, t, lane]

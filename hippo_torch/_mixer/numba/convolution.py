@@ -15,7 +15,7 @@ from hippo_torch._numba.simd import load_pair, pointer, store
 
 def forward(
     x: Floats3, recent: Floats3, weight: Floats2, bias: Floats1, y: Floats3, following: Floats3, real: Flags2,
-    opens: Flags2, window: Integers1, first: int, stop: int,
+    starts_stream: Flags2, window: Integers1, first: int, stop: int,
 ) -> None:  # fmt: skip
     taps, channels = weight.shape
     for row in range(first, stop):
@@ -23,7 +23,7 @@ def forward(
         for t in range(x.shape[1]):
             if not at(real, row, t, True):
                 continue
-            _slide(window, t, at(opens, row, t, False))
+            _slide(window, t, at(starts_stream, row, t, False))
             target = pointer(y[row, t], 0)
             total = pointer(bias, 0)
             for k in range(taps):
@@ -39,7 +39,8 @@ def forward(
 
 def adjoint(
     x: Floats3, recent: Floats3, weight: Floats2, grad_y: Floats3, grad_following: Floats3, grad_x: Floats3,
-    grad_recent: Floats3, grad_weights: Floats3, real: Flags2, opens: Flags2, window: Integers1, first: int, stop: int,
+    grad_recent: Floats3, grad_weights: Floats3, real: Flags2, starts_stream: Flags2, window: Integers1, first: int,
+    stop: int,
 ) -> None:  # fmt: skip
     """Adds to `grad_recent`, and to `grad_weights` (batch, taps + 1, channels), whose last tap is the bias."""
     taps, channels = weight.shape
@@ -49,7 +50,7 @@ def adjoint(
             clear(pointer(grad_x[row, t], 0), channels)
             if not at(real, row, t, True):
                 continue
-            _slide(window, t, at(opens, row, t, False))
+            _slide(window, t, at(starts_stream, row, t, False))
             given = pointer(grad_y[row, t], 0)
             add(pointer(grad_weights[row, taps], 0), given, channels)
             for k in range(taps):

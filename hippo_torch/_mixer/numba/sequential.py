@@ -49,7 +49,7 @@ def forward_scratch(keys: int, order: int) -> int:
 
 def forward(
     values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1,
-    real: Flags2, opens: Flags2, before: Floats4, after: Floats4, y: Floats3, roots: Floats1, scratch: Floats1,
+    real: Flags2, starts_stream: Flags2, before: Floats4, after: Floats4, y: Floats3, roots: Floats1, scratch: Floats1,
     parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
     _, keys, order, inner = before.shape
@@ -73,7 +73,7 @@ def forward(
                 if not at(real, row, t, True):
                     clear(target, count)
                     continue
-                if at(opens, row, t, False):
+                if at(starts_stream, row, t, False):
                     clear(c, 2 * size)
                 _silu(written, _fetched(values, row, t, start, _AHEAD), count)
                 _factors(factors, pointer(half_rates[row, t], start % heads), root, order)
@@ -97,7 +97,7 @@ def adjoint_scratch(keys: int, order: int, length: int, stretch_length: int) -> 
 
 def adjoint(
     values: Floats3, gates: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, skip: Floats1,
-    real: Flags2, opens: Flags2, before: Floats4, grad_y: Floats3, grad_after: Floats4, grad_values: Floats3,
+    real: Flags2, starts_stream: Flags2, before: Floats4, grad_y: Floats3, grad_after: Floats4, grad_values: Floats3,
     grad_gates: Floats3, grad_controls: Floats3, grad_half_rates: Floats3, grad_skip: Floats2, grad_before: Floats4,
     stretch_length: int, roots: Floats1, scratch: Floats1, parts: int, first: int, stop: int,
 ) -> None:  # fmt: skip
@@ -151,7 +151,7 @@ def adjoint(
                     _factors(factors, pointer(half_rates[row, t], lanes), root, order)
                     query = pointer(controls[row, t], 0)
                     key = pointer(unit_keys[row, t], 0)
-                    source = empty if at(opens, row, t, False) else c
+                    source = empty if at(starts_stream, row, t, False) else c
                     c = moved(c, size if returning else 0)
                     _step(source, c, read, written, query, key, factors, keys, order)
                 if not returning:
@@ -171,7 +171,7 @@ def adjoint(
                     store_some(grad_gate, count, given * passed * slope)
                     store(grad_read, 0, given * opened)
 
-                    opening = at(opens, row, t, False)
+                    opening = at(starts_stream, row, t, False)
                     _factors(factors, pointer(half_rates[row, t], lanes), root, order)
                     _step_back(
                         empty if opening else moved(c, -size), c, written, pointer(controls[row, t], 0),

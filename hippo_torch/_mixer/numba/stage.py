@@ -17,7 +17,7 @@ class Inputs(NamedTuple):
     half_rates: Array  # (batch, length, heads + LANES): each head's ``b``, repeated to fill the row
     skip: Array  # (inner,)
     real: Array  # (batch, 1 or 0, length)
-    opens: Array  # the same
+    starts_stream: Array  # the same
     coefficients: Array  # (batch, keys, order, inner), before the call
 
     def roots(self) -> Array:

@@ -105,7 +105,7 @@ def _remember(
     scratch: Pointer, keys: int, order: int, inner: int,
 ) -> None:  # fmt: skip
     """Takes the step of `definition.step` from `before` to `after`, and lets the query read the result."""
-    real = type(b[0])
+    working = type(b[0])
     inverse = scratch
     sigmas = moved(scratch, inner)
     clear(read, inner)
@@ -113,10 +113,10 @@ def _remember(
         for i in range(inner):
             sigmas[j * inner + i] = -key[j] * value[i]
     for n in range(order):
-        degree = real(n + 1)
-        root = real(math.sqrt(2 * n + 1))
+        degree = working(n + 1)
+        root = working(math.sqrt(2 * n + 1))
         for i in range(inner):
-            inverse[i] = real(1) / (real(1) + b[i] * degree)
+            inverse[i] = working(1) / (working(1) + b[i] * degree)
         for j in range(keys):
             source = moved(before, (j * order + n) * inner)
             target = moved(after, (j * order + n) * inner)

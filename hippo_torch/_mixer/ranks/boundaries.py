@@ -27,7 +27,7 @@ def continued(ranks: Ranks, steps: Steps, timing: Timing, x: Tensor, clock: Call
     reset_before = (reset & (first | (count == 0))).any(1)
     reset_after = (reset & ~real & (count == real.sum(1, keepdim=True))).any(1)
 
-    # The last sample opens a stream, since only its time matters, and after a reset that may be any.
+    # The last sample starts a stream, since only its time matters, and after a reset that may be any.
     real_ends = torch.stack([begun, begun, torch.zeros_like(begun)], 1)
     reset_ends = torch.stack([reset_before, begun, reset_after], 1)
     flags = _so_far(ranks, ranks.gather(torch.stack([real_ends, reset_ends], 2)))  # (batch, 3 (rank + 1), 2)
@@ -37,19 +37,21 @@ def continued(ranks: Ranks, steps: Steps, timing: Timing, x: Tensor, clock: Call
     else:
         found = _with_times(ranks, ends, timing.times.to(x.device).expand(batch, length), real, clock)
 
-    assert found.opens is not None
-    opens = torch.where(first, found.opens[:, -3, None], _flags(steps.opens, False, x))
+    assert found.starts_stream is not None
+    starts_stream = torch.where(first, found.starts_stream[:, -3, None], _flags(steps.starts_stream, False, x))
     if timing.times is None or steps.gaps is None or found.gaps is None:
-        return Steps(steps.real, opens, steps.gaps)
+        return Steps(steps.real, starts_stream, steps.gaps)
     # A gap of NaN marks a row with a bad time, on a device that cannot raise.
-    return Steps(steps.real, opens, torch.where(first & ~steps.gaps.isnan(), found.gaps[:, -3, None], steps.gaps))
+    return Steps(
+        steps.real, starts_stream, torch.where(first & ~steps.gaps.isnan(), found.gaps[:, -3, None], steps.gaps)
+    )
 
 
 def last_stream(steps: Steps, x: Tensor) -> tuple[Tensor, Tensor]:
     """The real samples of each row's last stream, (batch, length); and whether it began before `x`, (batch,)."""
-    opens = _flags(steps.opens, False, x)
-    last = opens.cumsum(1) == opens.sum(1, keepdim=True)
-    return last & _flags(steps.real, True, x), ~opens.any(1)
+    starts_stream = _flags(steps.starts_stream, False, x)
+    last = starts_stream.cumsum(1) == starts_stream.sum(1, keepdim=True)
+    return last & _flags(steps.real, True, x), ~starts_stream.any(1)
 
 
 def recent_before(ranks: Ranks, inputs: Sequence[Tensor], lasting: Tensor, kept: Tensor, empty: Tensor) -> Tensor:

@@ -86,7 +86,7 @@ class _Gather(torch.autograd.Function):
         return ranks.gather(own)
 
     @staticmethod
-    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
         total = gradient.detach().clone(memory_format=torch.contiguous_format)
         if total.numel():
             dist.all_reduce(total, group=ctx.group)

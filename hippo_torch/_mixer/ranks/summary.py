@@ -132,8 +132,8 @@ def _written(call: Call, key: Tensor, responses: Tensor, lasting: Tensor) -> Ten
     for number, (values, own_key, own_responses) in enumerate(zip(*stretches, strict=True)):
         own = slice(number * size, (number + 1) * size)
         real = None if call.real is None else call.real[:, own]
-        opens = None if call.opens is None else call.opens[:, own]
-        stretch = call._replace(recent=recent, real=real, opens=opens)
+        starts_stream = None if call.starts_stream is None else call.starts_stream[:, own]
+        stretch = call._replace(recent=recent, real=real, starts_stream=starts_stream)
         written, recent = run(stretch, values, own_key, own_responses, lasting[:, own])
         parts.append(written)
     return sum(parts[1:], parts[0])
@@ -143,7 +143,7 @@ def _stretch(call: Call, values: Tensor, key: Tensor, responses: Tensor, lasting
     """What the `values` before the convolution write, and their next `recent`."""
     batch, heads, _, order = responses.shape
     value, recent = layer.convolved(call, values.to(key.dtype), slice(values.shape[2]))
-    if call.real is not None or call.opens is not None:
+    if call.real is not None or call.starts_stream is not None:
         value = layer.without_padding(value, lasting)  # a key of zero would not keep a NaN out
     value = silu(value).unflatten(2, (-1, heads)).permute(0, 3, 1, 2)  # (batch, heads, length, channels)
     writes = (responses[..., None] * key[:, None, :, None]).flatten(3, 4)  # (batch, heads, length, order keys)

@@ -37,7 +37,7 @@ def _pass(
     STACKED: tl.constexpr, ORDER_LANES: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
     """Without `bad_starts` it is the adjoint, which stores the gradient of each chunk's end."""
-    real: tl.constexpr = first.dtype.element_ty
+    working: tl.constexpr = first.dtype.element_ty
     transposed: tl.constexpr = bad_starts is None
     columns: tl.constexpr = KEYS * CHANNELS
     tiles: tl.constexpr = (columns + LANES - 1) // LANES
@@ -58,7 +58,7 @@ def _pass(
         start = state
         if restarts:
             if not transposed:
-                finite = is_finite(start.to(stacks.dtype.element_ty).to(real)) | ~inside
+                finite = is_finite(start.to(stacks.dtype.element_ty).to(working)) | ~inside
                 tl.store(bad_starts + chunk, 1, tl.min(finite.to(tl.int32)) == 0)
                 start = tl.where(finite, start, 0.0)
             state = tl.zeros_like(state)
@@ -67,7 +67,7 @@ def _pass(
         across = ends + task * ORDER * (CHUNK + ORDER) + CHUNK
         if ORDER <= _LARGEST_DOT:
             matrix = _change(across, n, n, ORDER, CHUNK, transposed)
-            change = tl.dot(matrix, state, change, input_precision="ieee", out_dtype=real)
+            change = tl.dot(matrix, state, change, input_precision="ieee", out_dtype=working)
         else:  # the matrix would not fit, so take it in strips, against rows of the state that pass through `last`
             tl.store(last + carried + n[:, None] * CHANNELS * HEADS, state, inside)
             tl.debug_barrier()
@@ -76,7 +76,7 @@ def _pass(
                 wanted = (m[:, None] < ORDER) & (column < columns)
                 rows = tl.load(last + carried + m[:, None] * CHANNELS * HEADS, wanted, 0.0)
                 matrix = _change(across, n, m, ORDER, CHUNK, transposed)
-                change = tl.dot(matrix, rows, change, input_precision="ieee", out_dtype=real)
+                change = tl.dot(matrix, rows, change, input_precision="ieee", out_dtype=working)
             tl.debug_barrier()
         state = tl.where(inside, state + change, 0.0)
     tl.store(last + carried + n[:, None] * CHANNELS * HEADS, state, inside)

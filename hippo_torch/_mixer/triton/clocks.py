@@ -19,10 +19,10 @@ import triton.language as tl
 from torch import Tensor
 
 from hippo_torch._mixer.call import Call
-from hippo_torch._mixer.triton.formulas import duration_of, flag, horizon_of, span_of
+from hippo_torch._mixer.triton.formulas import duration_of, flag, horizon_of, window_of
 from hippo_torch._mixer.triton.sizes import Sizes, optional
 
-_VARYING = ["length", "real", "real_row", "gaps", "gaps_row", "opens", "opens_row"]
+_VARYING = ["length", "real", "real_row", "gaps", "gaps_row", "starts_stream", "starts_row"]
 
 
 @triton.jit
@@ -61,12 +61,12 @@ def _sum_in_stream(x, stream, LATER: tl.constexpr):
 
 @triton.jit(do_not_specialize=_VARYING)
 def _totals(
-    controls, real, real_row, gaps, gaps_row, length, opens, opens_row, streams, totals,
+    controls, real, real_row, gaps, gaps_row, length, starts_stream, starts_row, streams, totals,
     HEADS: tl.constexpr, CONTROLS: tl.constexpr, CHUNK: tl.constexpr,
 ):  # fmt: skip
     task, row, t, place = _place(length, HEADS, CHUNK)
     duration, _, _ = _durations(controls, real, real_row, gaps, gaps_row, length, HEADS, CONTROLS, CHUNK)
-    stream = tl.cumsum(flag(opens, opens_row, row, t, t < length, False).to(tl.int32), 0)
+    stream = tl.cumsum(flag(starts_stream, starts_row, row, t, t < length, False).to(tl.int32), 0)
     if task % HEADS == 0:
         tl.store(streams + place, stream)
     tl.store(totals + task, tl.sum(tl.where(stream == tl.max(stream), duration, 0.0)))
@@ -96,10 +96,10 @@ def _rates(
     duration, _, _ = _durations(controls, real, real_row, gaps, gaps_row, length, HEADS, CONTROLS, CHUNK)
     stream = tl.load(streams + place)
     history = tl.where(stream == 0, tl.load(starts + task), 0.0) + _sum_in_stream(duration, stream, False)
-    span = span_of(history, horizon_of(task % HEADS, HORIZONS, HEADS))
+    window = window_of(history, horizon_of(task % HEADS, HORIZONS, HEADS))
     own = task * CHUNK + tl.arange(0, CHUNK)
     tl.store(histories + own, history)
-    tl.store(rates + own, duration / (duration + span))
+    tl.store(rates + own, duration / (duration + window))
 
 
 @triton.jit
@@ -110,10 +110,10 @@ def _rate_adjoint(
     own = task * CHUNK + tl.arange(0, CHUNK)
     history = tl.load(histories + own)
     horizon = horizon_of(task % HEADS, HORIZONS, HEADS)
-    span = span_of(history, horizon)
-    inverse = 1 / (duration + span)
+    window = window_of(history, horizon)
+    inverse = 1 / (duration + window)
     common = tl.load(grad_rates + own).to(tl.float64) * inverse
-    return common * (span * inverse), tl.where(1 + history <= horizon, -common * (duration * inverse), 0.0)
+    return common * (window * inverse), tl.where(1 + history <= horizon, -common * (duration * inverse), 0.0)
 
 
 @triton.jit(do_not_specialize=_VARYING)
@@ -156,8 +156,8 @@ def forward(sizes: Sizes, call: Call, controls: Tensor) -> Clocks:
     histories = call.history.new_empty(sizes.tasks, sizes.chunk)
     rates = controls.new_empty(sizes.tasks, sizes.chunk)
     inputs = _inputs(sizes, call, controls)
-    opens = optional(call.opens, torch.bool, controls.device)
-    sizes.launch(_totals, sizes.tasks, *inputs, *opens, streams, totals, warps=1)
+    starts_stream = optional(call.starts_stream, torch.bool, controls.device)
+    sizes.launch(_totals, sizes.tasks, *inputs, *starts_stream, streams, totals, warps=1)
     starts, after = _pass(sizes, call.history, totals, streams, backward=False)
     sizes.launch(_rates, sizes.tasks, *inputs, streams, starts, histories, rates, warps=1)
     return Clocks(streams, histories, rates, after)

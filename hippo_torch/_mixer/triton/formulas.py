@@ -53,8 +53,8 @@ def horizon_of(head, HORIZONS: tl.constexpr, HEADS: tl.constexpr):
 
 
 @triton.jit
-def span_of(history, horizon):
-    """What a duration is weighed against: ``rate = duration / (duration + span)``."""
+def window_of(history, horizon):
+    """What a duration is weighed against: ``rate = duration / (duration + window)``."""
     return tl.where(1 + history > horizon, horizon, 1 + history)
 
 

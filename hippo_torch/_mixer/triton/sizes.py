@@ -5,9 +5,9 @@ or gaps are values that it reads as it runs, so the self-check proves the very b
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+import triton
 from torch import Tensor
 
 from hippo_torch._legs.triton.launch import launch
@@ -70,11 +70,13 @@ class Sizes:
         """The rows of a task's stack: one for each position, then row ``n * keys + j`` for coefficient n of key j."""
         return 1 if self.chunk == 1 else self.chunk + self.order * self.keys
 
-    def launch(self, kernel: Any, programs: int, *arguments: Any, warps: int = 4, **constants: int) -> None:
-        """The kernel's constants follow its `arguments`. Those that are not given are the sizes of the same name."""
+    def launch(
+        self, kernel: triton.JITFunction, programs: int, first: Tensor, *rest: object, warps: int = 4, **constants: int
+    ) -> None:
+        """The kernel's constants follow its other arguments. Those that are not given are the sizes of the same name."""
         names = kernel.arg_names[len(arguments) :]
         values = [constants[name] if name in constants else getattr(self, name.lower()) for name in names]
-        launch(kernel, programs, *arguments, *values, num_warps=warps)
+        launch(kernel, programs, first, *rest, *values, num_warps=warps)
 
 
 def optional(tensor: Tensor | None, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, int]:

@@ -15,16 +15,16 @@ import triton.language as tl
 from torch import Tensor
 
 from hippo_torch._mixer.call import Call
-from hippo_torch._mixer.triton.formulas import duration_of, flag, horizon_of, key_scale, span_of, substitute
+from hippo_torch._mixer.triton.formulas import duration_of, flag, horizon_of, key_scale, substitute, window_of
 from hippo_torch._mixer.triton.sizes import Sizes, blocks, optional, power_of_two
 
 _LANES = 32
 _BLOCK = 8  # the coefficients whose loads are in flight together
 
 
-@triton.jit(do_not_specialize=["real", "real_row", "opens", "opens_row", "gaps", "gaps_row"])
+@triton.jit(do_not_specialize=["real", "real_row", "starts_stream", "starts_row", "gaps", "gaps_row"])
 def _step(
-    values, controls, coefficients, histories, real, real_row, opens, opens_row, gaps, gaps_row, reads,
+    values, controls, coefficients, histories, real, real_row, starts_stream, starts_row, gaps, gaps_row, reads,
     next_coefficients, next_histories, HORIZONS: tl.constexpr, HEADS: tl.constexpr, INNER: tl.constexpr,
     KEYS: tl.constexpr, ORDER: tl.constexpr, CONTROLS: tl.constexpr, ALL_KEYS: tl.constexpr, KEY_LANES: tl.constexpr,
     BLOCK: tl.constexpr, LANES: tl.constexpr,
@@ -37,11 +37,11 @@ def _step(
     controls += row * CONTROLS
     t = tl.zeros((1, 1), tl.int64)
 
-    goes_on = ~flag(opens, opens_row, row, t, t == 0, False)
+    goes_on = ~flag(starts_stream, starts_row, row, t, t == 0, False)
     pace = tl.load(controls + CONTROLS - HEADS + head)
     duration, _, _ = duration_of(pace, gaps, gaps_row, row, t, flag(real, real_row, row, t, t == 0, True))
     history = tl.where(goes_on, tl.load(histories + row * HEADS + head), 0.0)
-    rate = (duration / (duration + span_of(history, horizon_of(head, HORIZONS, HEADS)))).to(pace.dtype)
+    rate = (duration / (duration + window_of(history, horizon_of(head, HORIZONS, HEADS)))).to(pace.dtype)
     tl.store(next_histories + row * HEADS + i, history + duration, i < HEADS)
 
     every_key = tl.load(controls + KEYS * ORDER + tl.arange(0, ALL_KEYS), tl.arange(0, ALL_KEYS) < KEYS, 0.0)
@@ -69,11 +69,11 @@ def forward(sizes: Sizes, call: Call, values: Tensor, controls: Tensor) -> tuple
     """The reads, the next coefficients and the next history."""
     results = torch.empty_like(values), torch.empty_like(call.coefficients), torch.empty_like(call.history)
     real = optional(call.real, torch.bool, values.device)
-    opens = optional(call.opens, torch.bool, values.device)
+    starts_stream = optional(call.starts_stream, torch.bool, values.device)
     gaps = optional(call.gaps, torch.float64, values.device)
     all_keys = power_of_two(sizes.keys)
     key_lanes = min(all_keys, 8)
     tiling = {"ALL_KEYS": all_keys, "KEY_LANES": key_lanes, "BLOCK": min(sizes.order, _BLOCK), "LANES": _LANES}
-    inputs = values, controls, call.coefficients, call.history, *real, *opens, *gaps
+    inputs = values, controls, call.coefficients, call.history, *real, *starts_stream, *gaps
     sizes.launch(_step, sizes.batch * blocks(sizes.inner, _LANES), *inputs, *results, warps=key_lanes, **tiling)
     return results

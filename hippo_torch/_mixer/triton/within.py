@@ -61,10 +61,10 @@ def _is_live(streams, t, column, STACKED: tl.constexpr, CHUNK: tl.constexpr):
 
 
 @triton.jit
-def _zeros(shape: tl.constexpr, real: tl.constexpr, BLOCK: tl.constexpr):
+def _zeros(shape: tl.constexpr, working: tl.constexpr, BLOCK: tl.constexpr):
     z = ()
     for _ in tl.static_range(BLOCK):
-        z += (tl.zeros(shape, real),)  # type: ignore[assignment]
+        z += (tl.zeros(shape, working),)  # type: ignore[assignment]
     return z
 
 
@@ -84,21 +84,21 @@ def _forward(
     HEADS: tl.constexpr, KEYS: tl.constexpr, ORDER: tl.constexpr, CHUNK: tl.constexpr, STACKED: tl.constexpr,
     BLOCK: tl.constexpr, TASKS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
-    real: tl.constexpr = rates.dtype.element_ty
+    working: tl.constexpr = rates.dtype.element_ty
     task, column, m, j = _columns(tasks, KEYS, ORDER, CHUNK, TASKS, LANES)
     start = task // HEADS * CHUNK
     inside = column < STACKED
-    impulse = tl.where(tl.load(bad + start + column, m < 0, 0) != 0, float("nan"), 1.0).to(real)
+    impulse = tl.where(tl.load(bad + start + column, m < 0, 0) != 0, float("nan"), 1.0).to(working)
     probes += start * ORDER * (CHUNK + KEYS) + tl.where(m < 0, column, CHUNK + j)
     ends += task * ORDER * (CHUNK + ORDER) + tl.where(m < 0, column, CHUNK + m)
     scratch += task * CHUNK * 2 * STACKED + column
 
     for first in range(0, ORDER, BLOCK):
-        z = _zeros(m.shape, real, BLOCK)
+        z = _zeros(m.shape, working, BLOCK)
         for t in range(CHUNK):
             live = _is_live(streams + start, t, column, STACKED, CHUNK)
             sigma = tl.where(column == t, -impulse, 0.0)
-            total = tl.zeros(m.shape, real)
+            total = tl.zeros(m.shape, working)
             if first > 0:
                 sigma = tl.load(scratch + 2 * t * STACKED, inside, 0.0)
                 total = tl.load(scratch + (2 * t + 1) * STACKED, inside, 0.0)
@@ -106,7 +106,7 @@ def _forward(
             for k in tl.static_range(BLOCK):
                 n = first + k
                 probe = tl.load(probes + (t * ORDER + n) * (CHUNK + KEYS), live & (m * 0 + n < ORDER), 0.0)
-                total += probe * (z[k] + (m == n).to(real))
+                total += probe * (z[k] + (m == n).to(working))
             if first + BLOCK < ORDER:
                 tl.store(scratch + 2 * t * STACKED, sigma, inside)
                 tl.store(scratch + (2 * t + 1) * STACKED, total, inside)
@@ -127,7 +127,7 @@ def _trace(
     LANES: tl.constexpr,
 ):  # fmt: skip
     """The columns of a single key are all that differ. A z is stored only while it is live."""
-    real: tl.constexpr = rates.dtype.element_ty
+    working: tl.constexpr = rates.dtype.element_ty
     width: tl.constexpr = CHUNK + ORDER
     slot, column, m, _ = _columns(tasks, 1, ORDER, CHUNK, TASKS, LANES)
     task = skipped + slot
@@ -135,16 +135,16 @@ def _trace(
     scratch += slot * CHUNK * width + column
 
     for first in range(0, ORDER, BLOCK):
-        z = _zeros(m.shape, real, BLOCK)
+        z = _zeros(m.shape, working, BLOCK)
         for t in range(CHUNK):
             live = _is_live(streams + task // HEADS * CHUNK, t, column, width, CHUNK)
-            sigma = -(column == t).to(real)
+            sigma = -(column == t).to(working)
             if first > 0:
                 sigma = tl.load(scratch + t * width, live, 0.0)
             z, sigma = _advance(z, sigma, tl.where(live, tl.load(rates + task * CHUNK + t), 0.0), first, m, BLOCK)
             for k in tl.static_range(BLOCK):
                 n = first + k
-                tl.store(trace + (t * ORDER + n) * width, z[k] + (m == n).to(real), live & (m * 0 + n < ORDER))
+                tl.store(trace + (t * ORDER + n) * width, z[k] + (m == n).to(working), live & (m * 0 + n < ORDER))
             if first + BLOCK < ORDER:
                 tl.store(scratch + t * width, sigma, live)
         tl.debug_barrier()
@@ -160,7 +160,7 @@ def _rate_adjoint(
 
     `grad_rates` (tasks, parts, CHUNK) has a part for each tile of columns and each block.
     """
-    real: tl.constexpr = rates.dtype.element_ty
+    working: tl.constexpr = rates.dtype.element_ty
     width: tl.constexpr = CHUNK + ORDER
     count: tl.constexpr = (ORDER + BLOCK - 1) // BLOCK
     tiles: tl.constexpr = (STACKED + LANES - 1) // LANES
@@ -189,10 +189,10 @@ def _rate_adjoint(
             has_earlier = (column != t) & (m * 0 + t > 0)
             rate = tl.where(live, tl.load(rates + task * CHUNK + t), 0.0)
             given = tl.load(grad_weights + (task * CHUNK + t) * STACKED + column, live, 0.0)
-            sigma = tl.zeros(m.shape, real)
+            sigma = tl.zeros(m.shape, working)
             if turn > 0:
                 sigma = tl.load(scratch + t * STACKED, live, 0.0)
-            grad_rate = tl.zeros(m.shape, real)
+            grad_rate = tl.zeros(m.shape, working)
             before = ()
             for k in tl.static_range(BLOCK - 1, -1, -1):
                 n = first + k
@@ -201,8 +201,8 @@ def _rate_adjoint(
                 slope, sigma = substitute(gradient, sigma, rate, n)
                 before = (gradient - rate * slope,) + before  # type: ignore[assignment]  # noqa: RUF005
                 later = tl.load(trace + (t * ORDER + n) * width, wanted, 0.0)
-                earlier = tl.load(trace + ((t - 1) * ORDER + n) * width, wanted & has_earlier, (m == n).to(real))
-                impulse = ((column == t) & (m * 0 + n == 0)).to(real)
+                earlier = tl.load(trace + ((t - 1) * ORDER + n) * width, wanted & has_earlier, (m == n).to(working))
+                impulse = ((column == t) & (m * 0 + n == 0)).to(working)
                 grad_rate += slope * (impulse - 0.5 * (earlier + later))
             grad_z = before
             if turn < count - 1:
@@ -218,7 +218,7 @@ def _probe_adjoint(
     BLOCK: tl.constexpr, KEY_LANES: tl.constexpr,
 ):  # fmt: skip
     """A program sums ``grad_weights[t, column] z[t, n]`` over the heads, and over m, for one t and one block of n."""
-    real: tl.constexpr = trace.dtype.element_ty
+    working: tl.constexpr = trace.dtype.element_ty
     width: tl.constexpr = CHUNK + ORDER
     count: tl.constexpr = (ORDER + BLOCK - 1) // BLOCK
     t = tl.program_id(0) // count % CHUNK
@@ -232,7 +232,7 @@ def _probe_adjoint(
 
     s = tl.arange(0, CHUNK)[None, :]
     live = _is_live(streams + start, t, s, STACKED, CHUNK)
-    total = tl.zeros((BLOCK, CHUNK), real)
+    total = tl.zeros((BLOCK, CHUNK), working)
     for head in range(HEADS):
         given = tl.load(grad_weights + tl.cast(head, tl.int64) * CHUNK * STACKED + s, live, 0.0)
         total += given * tl.load(trace + tl.cast(head, tl.int64) * CHUNK * ORDER * width + s, live & (n < ORDER), 0.0)
@@ -241,7 +241,7 @@ def _probe_adjoint(
     reads = tl.where(tl.load(streams + start + t) == 0, ORDER, 0)  # no m is live after a reset
     for first_key in range(0, KEYS, KEY_LANES):
         j = (first_key + tl.arange(0, KEY_LANES))[None, :]
-        sums = tl.zeros((BLOCK, BLOCK, KEY_LANES), real)
+        sums = tl.zeros((BLOCK, BLOCK, KEY_LANES), working)
         for turn in range(HEADS * count):
             rows = tl.cast(turn // count, tl.int64) * CHUNK
             m = (turn % count * BLOCK + tl.arange(0, BLOCK))[:, None, None]

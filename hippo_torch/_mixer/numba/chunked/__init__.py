@@ -178,7 +178,7 @@ def _of_share(inputs: Inputs, rows: slice, channels: slice) -> Inputs:
         half_rates=inputs.half_rates[rows],
         skip=inputs.skip[channels],
         real=inputs.real[rows] if len(inputs.real) > 1 else inputs.real,
-        opens=inputs.opens[rows] if len(inputs.opens) > 1 else inputs.opens,
+        starts_stream=inputs.starts_stream[rows] if len(inputs.starts_stream) > 1 else inputs.starts_stream,
         coefficients=inputs.coefficients[rows, ..., channels],
     )
 

@@ -16,7 +16,7 @@ from hippo_torch._numba.simd import BLOCK, LANES, load, load_columns, load_pair,
 
 
 def load_block(
-    values: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, real: Flags2, opens: Flags2,
+    values: Floats3, controls: Floats3, unit_keys: Floats3, half_rates: Floats3, real: Flags2, starts_stream: Flags2,
     places: Integers3, value: Floats4, query: Floats3, key: Floats3, rates: Floats3, opening: Flags2, cut: Flags1,
     line: Floats1, start: int,
 ) -> None:  # fmt: skip
@@ -32,7 +32,7 @@ def load_block(
             present = time < length and at(real, row, time, True)
             places[chunk, t, 0] = row
             places[chunk, t, 1] = time if present else -1
-            opening[chunk, t] = present and at(opens, row, time, False)
+            opening[chunk, t] = present and at(starts_stream, row, time, False)
             cut[chunk] |= opening[chunk, t]
             if present:
                 for i in range(0, channels, LANES):

@@ -58,7 +58,7 @@ class Block:
         self.chunks = chunks
         self.roots = roots
         self.places = np.empty((chunks, size, 2), np.int64)
-        self.opens = np.empty((chunks, size), np.bool_)
+        self.starts_stream = np.empty((chunks, size), np.bool_)
         self.cut = np.empty(chunks, np.bool_)
         self.rates = np.empty((chunks, heads, size), dtype)
         self.across = np.empty((chunks, heads, order, order), dtype)
@@ -77,8 +77,16 @@ class Block:
 
     def load(self, inputs: Inputs, start: int, with_reads: bool) -> None:
         """Take in the positions of `inputs` from `start` on, and do the work within their chunks."""
-        sources = inputs.values, inputs.controls, inputs.unit_keys, inputs.half_rates, inputs.real, inputs.opens
-        targets = self.places, self.value.array, self.query.array, self.key.array, self.rates, self.opens, self.cut
+        sources = inputs.values, inputs.controls, inputs.unit_keys, inputs.half_rates, inputs.real, inputs.starts_stream
+        targets = (
+            self.places,
+            self.value.array,
+            self.query.array,
+            self.key.array,
+            self.rates,
+            self.starts_stream,
+            self.cut,
+        )
         self._kernel(around.load_block)(*sources, *targets, self.line, start)
         if with_reads:
             torch.bmm(self.query_by_key.mT, self.key.matrices, out=self.match.matrices)
@@ -100,7 +108,7 @@ class Block:
         read.baddbmm_(self.reads.matrices.mT, states.matrices[: len(read)])
 
     def _controls(self) -> tuple[Array, ...]:
-        return self.query.array, self.key.array, self.match.array, self.rates, self.opens
+        return self.query.array, self.key.array, self.match.array, self.rates, self.starts_stream
 
     def _buffer(self, *shape: int) -> Buffer:
         return Buffer.empty(self.sizes.dtype, self.chunks, *shape)

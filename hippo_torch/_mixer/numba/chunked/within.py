@@ -14,7 +14,7 @@ then the prefix (order, columns), where `columns` is the order rounded up to suc
 
     query (chunks, keys order, size)      key (chunks, keys, size)            match (chunks, order size, size)
     scores (chunks, heads, size, size)    reads, writes (chunks, heads, keys order, size)
-    across (chunks, heads, order, order)  rates (chunks, heads, size): b      opens (chunks, size)
+    across (chunks, heads, order, order)  rates (chunks, heads, size): b      starts_stream (chunks, size)
 """
 
 from hippo_torch._mixer.numba.loops import USUAL_ORDER, WIDE, clear
@@ -30,11 +30,11 @@ def scratch_size(order: int, size: int) -> int:
 
 
 def forward(
-    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, scores: Floats4, reads: Floats4,
-    writes: Floats4, across: Floats4, roots: Floats1, scratch: Floats1, with_reads: bool,
+    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, starts_stream: Flags2, scores: Floats4,
+    reads: Floats4, writes: Floats4, across: Floats4, roots: Floats1, scratch: Floats1, with_reads: bool,
 ) -> None:  # fmt: skip
     """Without `with_reads`, it makes only what passing the state on needs: `writes` and `across`."""
-    arguments = query, key, match, rates, opens, scores, reads, writes, across, roots, scratch, with_reads
+    arguments = query, key, match, rates, starts_stream, scores, reads, writes, across, roots, scratch, with_reads
     if len(roots) == USUAL_ORDER:
         _forward(USUAL_ORDER, *arguments)
     else:
@@ -43,7 +43,7 @@ def forward(
 
 @inlined
 def _forward(
-    order: int, query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, scores: Floats4,
+    order: int, query: Floats3, key: Floats3, match: Floats3, rates: Floats3, starts_stream: Flags2, scores: Floats4,
     reads: Floats4, writes: Floats4, across: Floats4, roots: Floats1, scratch: Floats1, with_reads: bool,
 ) -> None:  # fmt: skip
     chunks, heads, size = rates.shape
@@ -58,7 +58,7 @@ def _forward(
             _find_factors(factors, rate, pointer(roots, 0), order, size)
             clear(slot, order * size)
             for t in range(size):
-                before = _before(slots, slot, opens[chunk], t, order * (size + columns))
+                before = _before(slots, slot, starts_stream[chunk], t, order * (size + columns))
                 _step(before, slot, impulse, moved(factors, t), rate[t], t, order, size, columns)
                 if with_reads:
                     _score(pointer(scores[chunk, head, t], 0), pointer(match[chunk, t], 0), slot, t, order, size)
@@ -72,7 +72,7 @@ def _forward(
 
 
 def adjoint(
-    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, grad_scores: Floats4,
+    query: Floats3, key: Floats3, match: Floats3, rates: Floats3, starts_stream: Flags2, grad_scores: Floats4,
     grad_reads: Floats4, grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3, grad_key: Floats3,
     grad_match: Floats3, grad_rates: Floats3, roots: Floats1, scratch: Floats1,
 ) -> None:  # fmt: skip
@@ -82,7 +82,7 @@ def adjoint(
         key,
         match,
         rates,
-        opens,
+        starts_stream,
         grad_scores,
         grad_reads,
         grad_writes,
@@ -102,9 +102,9 @@ def adjoint(
 
 @inlined
 def _adjoint(
-    order: int, query: Floats3, key: Floats3, match: Floats3, rates: Floats3, opens: Flags2, grad_scores: Floats4,
-    grad_reads: Floats4, grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3, grad_key: Floats3,
-    grad_match: Floats3, grad_rates: Floats3, roots: Floats1, scratch: Floats1,
+    order: int, query: Floats3, key: Floats3, match: Floats3, rates: Floats3, starts_stream: Flags2,
+    grad_scores: Floats4, grad_reads: Floats4, grad_writes: Floats4, grad_across: Floats4, grad_query: Floats3,
+    grad_key: Floats3, grad_match: Floats3, grad_rates: Floats3, roots: Floats1, scratch: Floats1,
 ) -> None:  # fmt: skip
     chunks, heads, size = rates.shape
     keys = key.shape[1]
@@ -126,7 +126,7 @@ def _adjoint(
             _find_factors(factors, rate, pointer(roots, 0), order, size)
             for t in range(size):
                 slot = moved(trace, t * stride)
-                before = _before(slots, moved(slot, -stride), opens[chunk], t, stride)
+                before = _before(slots, moved(slot, -stride), starts_stream[chunk], t, stride)
                 _step(before, slot, impulse, moved(factors, t), rate[t], t, order, size, columns)
                 _keep_prefix(moved(prefixes, t), moved(slot, order * size), order, size, columns)
 
@@ -142,7 +142,7 @@ def _adjoint(
 
             for t in range(size - 1, -1, -1):
                 slot = moved(trace, t * stride)
-                before = _before(slots, moved(slot, -stride), opens[chunk], t, stride)
+                before = _before(slots, moved(slot, -stride), starts_stream[chunk], t, stride)
                 from_responses = _responses_back(
                     before, slot, grad_slot, pointer(grad_scores[chunk, head, t], 0), pointer(match[chunk, t], 0),
                     pointer(grad_match[chunk, t], 0), impulse, moved(factors, t), rate[t], t, order, size,
@@ -153,7 +153,7 @@ def _adjoint(
                     columns,
                 )  # fmt: skip
                 grad_rates[chunk, head, t] = lane_sum(from_responses + from_prefix)
-                if opens[chunk, t]:
+                if starts_stream[chunk, t]:
                     clear(grad_slot, stride)
 
 
@@ -177,9 +177,9 @@ def _laid_out(scratch: Floats1, order: int, size: int, columns: int) -> tuple[Po
 
 
 @inlined
-def _before(slots: Pointer, previous: Pointer, opens: Flags1, t: int, stride: int) -> Pointer:
+def _before(slots: Pointer, previous: Pointer, starts_stream: Flags1, t: int, stride: int) -> Pointer:
     """The slot that the step to `t` starts from."""
-    if opens[t]:
+    if starts_stream[t]:
         return moved(slots, stride)
     return slots if t == 0 else previous
 
