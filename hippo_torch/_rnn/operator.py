@@ -180,7 +180,7 @@ def _compute(*arguments: Argument) -> Results:
     cell = cells.choose(loop, call.settings, backwards=False)
     padded = cells.in_time(loop.padding(), x.device)
 
-    output = buffers.empty(_result_shapes(call)[0], x)
+    output = buffers.empty(tuple(_result_shapes(call)[0]), x)
     recorded_steps = len(x) if call.keep else len(stretches[0])  # unless it is kept, each stretch overwrites the last
     record = [buffers.empty(shape, x) for shape in _record_shapes(call, recorded_steps)]
     hidden = call.hidden

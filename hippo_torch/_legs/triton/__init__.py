@@ -135,7 +135,7 @@ def run(
         flags = has_states, growth is not None, carry is not None, summarizing
         numbers = *strides, *sizes, *rule, *map(int, flags)
         constants = plan.scheme.hold, lanes(order), threads, backwards, changes is not None and not summarizing
-        launch(kernels.run, programs, tensors[0], *tensors[1:], *numbers, *constants, num_warps=warps(order), **options)
+        launch(kernels.run, programs, *tensors, *numbers, *constants, num_warps=warps(order), **options)
 
     if joints:
         start(joints * (sequences + plan.rows), summarizing=True)

@@ -31,12 +31,11 @@ def all_registers(num_warps: int) -> dict[str, int]:
     return {} if torch.version.hip else {"maxnreg": min(255, 65_536 // (32 * num_warps))}
 
 
-def launch(
-    kernel: triton.JITFunction, programs: int, first: Tensor, *rest: object, num_warps: int = 4, **options: int
-) -> None:
+def launch(kernel: triton.JITFunction, programs: int, *arguments: object, num_warps: int = 4, **options: int) -> None:
+    first = next(argument for argument in arguments if isinstance(argument, Tensor))
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         try:
-            kernel[(programs,)](first, *rest, num_warps=num_warps, enable_fp_fusion=True, **options)
+            kernel[(programs,)](*arguments, num_warps=num_warps, enable_fp_fusion=True, **options)
         except Exception as error:
             raise KernelError("triton", error) from error

@@ -71,12 +71,12 @@ class Sizes:
         return 1 if self.chunk == 1 else self.chunk + self.order * self.keys
 
     def launch(
-        self, kernel: triton.JITFunction, programs: int, first: Tensor, *rest: object, warps: int = 4, **constants: int
+        self, kernel: triton.JITFunction, programs: int, *arguments: object, warps: int = 4, **constants: int
     ) -> None:
-        """The kernel's constants follow its other arguments. Those that are not given are the sizes of the same name."""
+        """The kernel's constants follow its `arguments`. Those that are not given are the sizes of the same name."""
         names = kernel.arg_names[len(arguments) :]
         values = [constants[name] if name in constants else getattr(self, name.lower()) for name in names]
-        launch(kernel, programs, first, *rest, *values, num_warps=warps)
+        launch(kernel, programs, *arguments, *values, num_warps=warps)
 
 
 def optional(tensor: Tensor | None, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, int]:
