@@ -46,12 +46,28 @@ def advance(
             growth = call.advance(before, timing._replace(times=timing.times.detach()), length, HOST).growth
             assert growth is not None
             starts_stream = growth < 0
-        gaps = gaps / (unit * stamps.slope_unit(timing.kind)) + starts_stream  # a first sample stands for one unit
+        gaps = _in_units(gaps, starts_stream, unit, timing.kind)
     if gaps is not None:
         gaps = gaps.to(history_dtype(device))
     if place == device:
         return Steps(placed.mask, starts_stream, gaps), after
     return Steps(*transfer.upload(device, placed.mask, starts_stream, gaps)), after
+
+
+def of_new_streams(timing: Timing, length: int, unit: float, device: torch.device, backend: str) -> Steps:
+    """The steps of a call that takes no state and returns none. On a device that saves most of the clock's launches."""
+    if home(device, backend) == HOST or not (timing.padded() or timing.uneven()):
+        return advance(None, timing, length, unit, device, backend)[0]
+    placed = call.placed(timing, length, device)
+    starts_stream, gaps = definition.new_steps(placed, length, device)
+    if gaps is not None and timing.times is not None:
+        gaps = _in_units(gaps, starts_stream, unit, timing.kind)
+    return Steps(placed.mask, starts_stream, gaps)
+
+
+def _in_units(gaps: Tensor, starts_stream: Tensor, unit: float, kind: str) -> Tensor:
+    """The first sample of a stream stands for one unit."""
+    return gaps / (unit * stamps.slope_unit(kind)) + starts_stream
 
 
 def _under_way(clock: Clock) -> bool:

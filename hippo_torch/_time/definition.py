@@ -79,6 +79,35 @@ def steps(clock: Clock, timing: Timing, length: int) -> tuple[Tensor, Tensor | N
     return starts_stream, gaps, Clock(counts, span, None, timing.kind)
 
 
+def new_steps(timing: Timing, length: int, device: torch.device) -> tuple[Tensor, Tensor | None]:
+    """The first two results of `steps` for streams that start here, in well under half the operations."""
+    real = timing.mask
+    source = torch.arange(length + 1, device=device)[None] if real is None else latest_place(real)
+    previous = source[:, :-1]  # the place of the real sample before each, or 0
+    starts_stream = previous == 0
+    if timing.reset is not None:
+        starts_stream = starts_stream | (latest_place(timing.reset)[:, 1:] > previous)
+    if real is not None:
+        starts_stream = starts_stream & real
+
+    invalid_rows = timing.invalid_rows
+    if timing.times is None:
+        return starts_stream, None if invalid_rows is None else _ones_or_nan(invalid_rows, length)
+    times = timing.times.double() if timing.times.is_floating_point() else timing.times.long()
+    bad = _unusable(times, times, timing.kind)
+    earlier = _at(pad(times, (1, 0)), source)[:, :-1]
+    takes_step = _takes_step(starts_stream, real)
+    bad = (bad if real is None else bad & real) | (takes_step & (times < earlier))
+    bad_rows = bad.any(1, keepdim=True)
+    if invalid_rows is not None:
+        bad_rows = bad_rows | invalid_rows
+    return starts_stream, _between(earlier, times).where(takes_step, 0).masked_fill(bad_rows, math.nan)
+
+
+def _ones_or_nan(invalid_rows: Tensor, length: int) -> Tensor:
+    return torch.ones(1, length, dtype=torch.float64, device=invalid_rows.device).where(~invalid_rows, math.nan)
+
+
 def running_sum(values: Tensor, starts_stream: Tensor | None) -> Tensor:
     """The sums along the last axis, which begin again at each value that `starts_stream`.
 

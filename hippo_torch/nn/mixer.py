@@ -15,7 +15,7 @@ from hippo_torch._mixer import attention_weights, backends, operator, stepping
 from hippo_torch._mixer.call import Call, MixerCarry, history_dtype
 from hippo_torch._mixer.dense import layer as stock
 from hippo_torch._mixer.dense.layer import without_padding
-from hippo_torch._mixer.timing import Steps, advance
+from hippo_torch._mixer.timing import Steps, advance, of_new_streams
 from hippo_torch._runtime.torch_private import transformed
 from hippo_torch._time import clock as clocks
 from hippo_torch._time import entries, stamps
@@ -134,6 +134,9 @@ class LegSMixer(Layer):
             exporting.refuse("a sequence of a LegSMixer by a trace, which freezes its length (pass dynamo=True),")
         layout = checks.layout(x, self.batch_first)
         timing = read_timing(layout, times, lengths, mask, reset)
+        if state is None and not return_state:
+            steps = of_new_streams(timing, layout.length, self.time_unit, x.device, self.backend)
+            return layout.swap(self._whole(layout.swap(x), None, steps)[0])
         y, carry, clock = self._run(layout.swap(x), state, timing)  # y is (batch, length, d_model)
         if not return_state:
             return layout.swap(y)
@@ -175,7 +178,7 @@ class LegSMixer(Layer):
         layout = checks.layout(x, self.batch_first)
         attention_weights.check_fits(layout.batch, self.heads, layout.length, working_dtype(x.dtype), x.device)
         timing = read_timing(layout, times, lengths, mask, reset)
-        steps, _ = advance(None, timing, layout.length, self.time_unit, x.device, self.backend)
+        steps = of_new_streams(timing, layout.length, self.time_unit, x.device, self.backend)
         x = without_padding(layout.swap(x), steps.real)  # (batch, length, d_model)
         signals = self.input(x)  # (batch, length, 2 inner)
         controls = self.control(x)  # (batch, length, keys order + keys + heads)
@@ -214,8 +217,12 @@ class LegSMixer(Layer):
             clock = self._resumed_clock(state, timing, x)
             carry = state._tensors()
         steps, clock = advance(clock, timing, x.shape[1], self.time_unit, x.device, self.backend)
+        return *self._whole(x, carry, steps), clock
+
+    def _whole(self, x: Tensor, carry: MixerCarry | None, steps: Steps) -> tuple[Tensor, MixerCarry]:
+        """The layer's output and its next carry."""
         y, carry = self._mix(without_padding(x, steps.real), carry, steps)  # y is (batch, length, inner)
-        return without_padding(self.output(y), steps.real), carry, clock
+        return without_padding(self.output(y), steps.real), carry
 
     def _mix(self, x: Tensor, carry: MixerCarry | None, steps: Steps) -> tuple[Tensor, MixerCarry]:
         """All but `output`, by the quickest way that nothing could tell from calling each submodule."""

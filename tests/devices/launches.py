@@ -71,4 +71,4 @@ def test_a_mixers_training_step_takes_as_many_at_any_length(given, most):
             layer(x, **options).sum().backward()
         assert (costs.synchronizations, costs.uploads) == (0, 0)
         counts.append(costs.launches)
-    assert counts[0] == counts[1] <= most
+    assert counts[0] == counts[1] <= most, counts

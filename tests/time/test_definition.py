@@ -89,3 +89,23 @@ def test_steps_give_openings_and_gaps():
     opens, gaps, after = definition.steps(NEW, given, 6)
     assert (opens.tolist(), gaps.tolist()) == ([[1, 0, 0, 0, 1, 0]], [[0, 0, 3, 0, 0, 2]])
     assert (after.counts.tolist(), after.span.tolist()) == ([2], [[7, 9]])
+
+
+@pytest.mark.parametrize("stamps", ["float", "integer", "shared"])
+@pytest.mark.parametrize("given", [names for names in OPTIONS if "rates" not in names])
+@pytest.mark.parametrize("invalid", [False, True])
+def test_the_steps_of_new_streams_are_those_of_any_call(given, stamps, invalid):
+    call = timing(given, 12, 5, stamps == "integer", stamps == "shared")
+    if invalid:
+        call = call._replace(invalid_rows=torch.arange(9)[:, None] == 2)
+    if invalid and stamps == "float" and "times" in given:
+        times = call.times.detach().clone()
+        times[:5, 4] = torch.tensor([torch.nan, torch.inf, 0, 0, torch.nan])
+        call = call._replace(times=times.requires_grad_())
+    starts_stream, gaps = definition.new_steps(call, 12, torch.device("cpu"))
+    want_starts, want_gaps, _ = definition.steps(NEW, call, 12)
+    assert torch.equal(starts_stream, want_starts)
+    torch.testing.assert_close(gaps, want_gaps, equal_nan=True, rtol=0, atol=0)
+    if gaps is not None and gaps.requires_grad:
+        weights = torch.randn_like(gaps)
+        torch.testing.assert_close(*(torch.autograd.grad(found, call.times, weights) for found in (gaps, want_gaps)))
