@@ -57,7 +57,7 @@ def test_a_step_is_one_launch():
 
 @pytest.mark.parametrize(
     ("given", "most"),
-    [("", 80), ("mask", 120), ("reset", 120), ("times", 137), ("mask reset", 137), ("mask reset times", 178)],
+    [("", 80), ("mask", 98), ("reset", 94), ("times", 104), ("mask reset", 106), ("mask reset times", 128)],
 )
 def test_a_mixers_training_step_takes_as_many_at_any_length(given, most):
     layer, counts = LegSMixer(8).to(NAME), []
