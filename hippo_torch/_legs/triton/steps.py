@@ -15,7 +15,7 @@ A step of `zoh` or `foh` takes O(order^2), in float64. With ``D`` and ``w`` as i
 
     c += D (c - f e_1) + w (f' - f)
 
-To these functions a marker is a step of no length; `kernels` opens the stream.
+To these functions a marker is a step of no length; `kernels` starts the stream.
 
 A `basis` is the order and each lane's index, ``i`` and ``B_i``. Lanes past the order have ``i = B_i = 0``, and pass
 sigma on. A `rule` is the weights of ``b, p, q`` from `Scheme.rule`, and `HOLD` is `Scheme.hold`.

@@ -119,16 +119,16 @@ def within(query: Tensor, key: Tensor, rate: Tensor, starts_stream: Tensor | Non
 
 def step_changes(rate: Tensor, order: int) -> Tensor:
     """(*rate.shape, order, order): ``M - I`` for each rate, by the definition's substitution on the identity."""
-    units = torch.eye(order, dtype=rate.dtype, device=rate.device)
-    units = units.view(order, order, *[1] * rate.ndim)  # the rates' axes come last, where they are long and adjacent
-    sigma = torch.zeros_like(units[0])
+    identity = torch.eye(order, dtype=rate.dtype, device=rate.device)
+    identity = identity.view(order, order, *[1] * rate.ndim)  # the rates' axes are long, so they come last
+    sigma = torch.zeros_like(identity[0])
     rows = []
     for n in range(order):
         degree = n + 1
         root = (2 * n + 1) ** 0.5
         factor = -rate / (1 + rate * (degree / 2))
-        row = factor * torch.add(degree * units[n], sigma, alpha=root)
-        sigma = torch.add(sigma + root * units[n], row, alpha=root / 2)
+        row = factor * torch.add(degree * identity[n], sigma, alpha=root)
+        sigma = torch.add(sigma + root * identity[n], row, alpha=root / 2)
         rows.append(row)
     by_entry = torch.stack(rows).view(order * order, rate.numel())
     return by_entry.T.contiguous().view(*rate.shape, order, order)  # torch is quickest at transposing a matrix
