@@ -36,7 +36,7 @@ PHRASES = {
 
 
 def documented():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8").split("## Routing")[1].split("\n## ")[0]
+    text = (ROOT / "docs/architecture.md").read_text("utf-8").split("## Routing")[1].split("\n#")[0]
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", text, re.MULTILINE)[2:]]
 
 
