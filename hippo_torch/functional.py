@@ -75,7 +75,7 @@ def legs(
         return_state: also return the `LegSState` to resume from.
         batch_first: if false, length comes before batch in `x`, `times`, `mask`, `reset` and the result.
         return_sequences: if false, return the last coefficients alone.
-        backend: "auto", "dense", "numba" or "triton".
+        backend: "auto", "dense", "numba" or "triton". A named one that cannot serve a call raises.
         reset: (batch, length), true where a sample starts a new stream. On a masked sample, it
             takes effect at the next real one.
 

@@ -1,4 +1,3 @@
-import inspect
 import re
 
 import pytest
@@ -35,24 +34,13 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-CALLS = {name: getattr(hippo_torch, name) for name in hippo_torch.__all__ if not name.endswith("State")}
-CALLS = {name: call for name, call in CALLS.items() if callable(call)}
-for prefix, kind in ("layer", hippo_torch.LegS), ("block", hippo_torch.LegSBlock):
-    CALLS |= {prefix: kind.forward, f"{prefix}.step": kind.step}
-CALLS |= {"cell": hippo_torch.LegSCell.forward, "rnn": hippo_torch.LegSRNN.forward}
-CALLS |= {"both": hippo_torch.BidirectionalMixer.forward, "attention": hippo_torch.MixerAttention.forward}
-
-
-@pytest.mark.parametrize("name", CALLS)
-def test_the_api_reference_gives_each_signature(name):
-    """In full, or up to an ellipsis."""
-    text = " ".join((ROOT / "docs/api.md").read_text("utf-8").split())
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(CALLS[name]).parameters.values()]
-    actual = str(inspect.Signature([p for p in parameters if p.name != "self"])).replace("'", '"')
-    documented = re.findall(rf"`{re.escape(name)}(\(.*?\))`", text)
-    assert any(given == actual or (given.endswith("...)") and actual.startswith(given[:-4])) for given in documented)
-
-
 def test_every_export_is_in_the_api_reference():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in hippo_torch.__all__ if not re.search(rf"`{name}\b", text)] == []
+    generated = re.findall(r"^::: hippo_torch\.(\w+)", text, re.MULTILINE)
+    assert {*generated, "compat"} == set(hippo_torch.__all__)
+    assert [name for name in hippo_torch.compat.__all__ if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("name", hippo_torch.__all__)
+def test_every_export_has_a_docstring_to_make_its_reference_from(name):
+    assert getattr(hippo_torch, name).__doc__

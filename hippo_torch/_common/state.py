@@ -80,7 +80,10 @@ class State:
 
     @classmethod
     def cat(cls: type[Self], states: Iterable[Self]) -> Self:
-        """One state for the batches of `states`, in order. Their streams may stand at different points."""
+        """One state for the batches of `states`, in order. Their streams may stand at different points.
+
+        They must come from layers of the same settings, and share their dtype, their device and their kind of times.
+        """
         return cls._joined(checks.joinable(states, cls, cls._traits))
 
     def to_dict(self) -> dict[str, Tensor]:

@@ -36,7 +36,7 @@ class LegSBlock(_layer.Layer):
         d_model: the features of each position.
         order: coefficients per memory channel.
         channels: the memory channels that `x` is projected into.
-        method: as for `LegS`; by default "bilinear", or "approx_bilinear" if `selective`.
+        method: as for `LegS`; by default "bilinear". If `selective`, "approx_bilinear" or else "backward_euler".
         batch_first, backend: as for `LegS`.
         selective: let each position choose how long it lasts (see `durations`), and so its share of the memory.
     """

@@ -52,7 +52,7 @@ class LegSRNN(Layer):
 
     Args:
         num_layers, batch_first, dropout, bidirectional: as for `nn.GRU`.
-        The others: as for `LegSCell`.
+        input_size, hidden_size, order, bias, channels, method, backend: as for `LegSCell`.
     """
 
     @_warns_of_a_layer_count
