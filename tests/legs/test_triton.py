@@ -110,7 +110,7 @@ def test_a_nan_in_the_growth_spoils_its_own_stream_and_no_other(device, method, 
 
 
 def test_it_launches_on_the_inputs_own_device(monkeypatch):
-    x, calls = mock.Mock(is_cuda=True, device=torch.device("cuda:1")), mock.MagicMock()
+    x, calls = mock.Mock(torch.Tensor, is_cuda=True, device=torch.device("cuda:1")), mock.MagicMock()
     monkeypatch.setattr(torch.cuda, "device", calls.device)
     backend.launch(calls.run, 1, x)
     calls.device.assert_called_once_with(x.device)
