@@ -14,7 +14,7 @@ from hippo_torch._mixer.call import Call, Gradients, MixerCarry
 from hippo_torch._mixer.dense import layer
 
 # The numbers that the graph of one piece may hold. A device has more to gain from few, large operations.
-_PIECE_ON_CPU = 1 << 26
+_PIECE_ON_CPU = 1 << 25
 _PIECE_ON_DEVICE = 1 << 27
 
 
