@@ -55,7 +55,7 @@ def started(ranks: Ranks, call: Call, horizons: Sequence[float], lasting: Tensor
         change = state.new_zeros(batch, heads, order, order)
         if needed:
             rate, _ = layer.rates(duration, torch.where(kept[ranks.rank, :, None], history, 0), None, horizons)
-            written = _written(call, key, _responses(rate, order).to(state.dtype), lasting)
+            written = _written(call, key, _without_faded(_responses(rate, order), state.dtype), lasting)
             if ranks.rank > 0:  # no state comes before the first piece
                 change = _change(rate, order).to(state.dtype)
         passages = ranks.gather_with_gradient(torch.cat([change, written], 3))
@@ -92,6 +92,12 @@ def _responses(rate: Tensor, order: int) -> Tensor:
     v, _ = _in_silence(first, pad(rate.flip(1), (0, 0, 1, 0)), all_states=True)  # from v[last] back to v[0]
     v = v.squeeze(3).flip(2)
     return torch.where(rate.mT[..., None].isfinite(), v.diff(dim=2), math.nan)
+
+
+def _without_faded(responses: Tensor, dtype: torch.dtype) -> Tensor:
+    """`responses` in `dtype`, with zero for those so faded that their products would be subnormal, and slow."""
+    faded = responses.detach().where(responses.abs() < torch.finfo(dtype).tiny ** 0.5, 0)
+    return (responses - faded).to(dtype)  # a step of no length writes nothing, but still has a gradient
 
 
 def _change(rate: Tensor, order: int) -> Tensor:
@@ -145,6 +151,6 @@ def _stretch(call: Call, values: Tensor, key: Tensor, responses: Tensor, lasting
     value, recent = layer.convolved(call, values.to(key.dtype), slice(values.shape[2]))
     if call.real is not None or call.starts_stream is not None:
         value = layer.without_padding(value, lasting)  # a key of zero would not keep a NaN out
-    value = silu(value).unflatten(2, (-1, heads)).permute(0, 3, 1, 2)  # (batch, heads, length, channels)
-    writes = (responses[..., None] * key[:, None, :, None]).flatten(3, 4)  # (batch, heads, length, order keys)
-    return (writes.mT @ value).view(batch, heads, order, -1), recent
+    value = silu(value).unflatten(2, (-1, heads)).permute(0, 3, 1, 2).contiguous()  # (batch, heads, length, channels)
+    writes = responses.mT.contiguous()[:, :, :, None] * key.mT.contiguous()[:, None, None]  # (..., order, keys, length)
+    return (writes.flatten(2, 3) @ value).view(batch, heads, order, -1), recent
