@@ -39,7 +39,7 @@ def test_pieces_of_the_stock_chunks_change_nothing(rows, piece, monkeypatch):
 
 @pytest.mark.parametrize("timed", [False, True])
 def test_the_scan_of_logarithmic_depth_changes_nothing(timed, monkeypatch):
-    monkeypatch.setattr(scan, "_IN_TURN_ON_CPU", 1)
+    monkeypatch.setattr(scan, "_IN_TURN", 1)
     call, horizons = random_call(2, 11 * 16, rows=2 * timed)
     if timed:  # few enough resets that most chunks pass their state on
         call = call._replace(starts_stream=call.starts_stream & (torch.rand(call.starts_stream.shape) < 0.1))
@@ -94,8 +94,7 @@ def test_not_even_the_rounding_of_a_huge_stream_reaches_the_next(backend):
 
 
 @pytest.mark.parametrize("backend", CHUNKED)
-def test_a_duration_of_zero_leaves_a_head_exactly_as_it_was(backend, monkeypatch):
-    monkeypatch.setattr(scan, "_IN_TURN_ON_CPU", 4)
+def test_a_duration_of_zero_leaves_a_head_exactly_as_it_was(backend):
     call, horizons = random_call(1, 300)
     call.bias[-1] = -1e3  # the last head's pace
     call = converted(call, torch.float32)

@@ -10,9 +10,8 @@ from hippo_torch._common.exporting import is_dynamic
 from hippo_torch._runtime import torch_private
 
 # Up to this many chunks are taken one after another. More are joined in pairs first, which takes about twice the
-# arithmetic but far fewer operations, and a device pays for each operation.
-_IN_TURN_ON_CPU = 256
-_IN_TURN_ON_DEVICE = 4
+# arithmetic, but far fewer operations, and rounds the state less often.
+_IN_TURN = 4
 
 
 class Passage(NamedTuple):
@@ -28,7 +27,7 @@ def states_before(chunks: Passage, first: Tensor) -> tuple[Tensor, Tensor]:
     count = chunks.change.shape[0]
     if is_dynamic(count):
         return _by_loop_operator(chunks, first)
-    if count <= (_IN_TURN_ON_CPU if first.is_cpu else _IN_TURN_ON_DEVICE):
+    if count <= _IN_TURN:
         return _in_turn(chunks, first)
 
     paired = count - count % 2
