@@ -23,7 +23,7 @@ from hippo_torch.nn.window_state import WindowState
 from hippo_torch.nn.windows import FouT, LagT, LegT
 from hippo_torch.state import LegSState
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BidirectionalMixer",
