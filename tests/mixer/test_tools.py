@@ -1,6 +1,7 @@
 """What the tools that people train with do to a mixer."""
 
 import copy
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -10,6 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils._per_sample_grad import call_for_per_sample_grads
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 from hippo_torch import LegSMixer
 from tests.mixer.ranks import LOOPBACK, needs_gloo
@@ -175,3 +177,15 @@ def test_opacus(mode, masked):
             wrapped.parameters(), torch.autograd.grad(y.square().sum(), list(layer.parameters())), strict=True
         ):
             assert_close(got.grad_sample[row], want)
+
+
+@pytest.mark.parametrize("context", ["save_on_cpu", "counter", "checkpoint"])
+def test_the_dense_backward_does_not_depend_on_the_callers_context(context):
+    layer = small("dense")
+    x = noise(layer, 2, 20).requires_grad_()
+    want = torch.autograd.grad(layer(x).square().sum(), x)[0]
+    contexts = {"save_on_cpu": torch.autograd.graph.save_on_cpu(), "counter": FlopCounterMode(display=False)}
+    with contexts.get(context, nullcontext()):
+        y = checkpoint(layer, x, use_reentrant=False) if context == "checkpoint" else layer(x)
+        y.square().sum().backward()
+    assert_close(x.grad, want)
