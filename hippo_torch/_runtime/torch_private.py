@@ -7,7 +7,6 @@ the call takes the public, slower route.
 import functools
 import importlib
 import inspect
-import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -62,9 +61,7 @@ _scan = _function("torch._higher_order_ops.scan")
 #   and raise if it is missing. False keeps them from running a fused attention in place of the mixer.
 # - `_load_from_state_dict`, on the modules of `compat`. It lets them check and drop the matrices in a checkpoint.
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_own_hooks = operator.attrgetter(*_HOOKS)
-_global_hooks = operator.attrgetter(*("_global" + name for name in _HOOKS))
+_all_modules = nn.modules.module  # it holds the hooks that apply to every module
 
 
 def transformed() -> bool:
@@ -116,7 +113,16 @@ def has_tangent(tensor: Tensor) -> bool:
 def hooked(module: nn.Module) -> bool:
     """Whether calling `module` may run a hook, its own or a global one."""
     try:
-        return any(_own_hooks(module)) or any(_global_hooks(nn.modules.module))
+        return bool(
+            module._forward_hooks
+            or module._forward_pre_hooks
+            or module._backward_hooks
+            or module._backward_pre_hooks
+            or _all_modules._global_forward_hooks
+            or _all_modules._global_forward_pre_hooks
+            or _all_modules._global_backward_hooks
+            or _all_modules._global_backward_pre_hooks
+        )
     except AttributeError:
         return True
 

@@ -1,7 +1,5 @@
 """A torch that lacks the private names."""
 
-import operator
-
 import pytest
 import torch
 
@@ -10,7 +8,7 @@ from hippo_torch._runtime import team, torch_private
 from tests.support import assert_close, uneven
 
 MISSING = {"_transforms_active": None, "_dispatch_modes": None, "_has_storage": None, "_is_zero": None}
-MISSING |= {"_knows_dual_level": False, "_own_hooks": operator.attrgetter("_no_such_hooks")}
+MISSING |= {"_knows_dual_level": False, "_all_modules": object()}
 
 
 def results():
