@@ -37,7 +37,7 @@ def install(tmp_path):
 @pytest.mark.slow
 def test_an_install_with_nowhere_to_write(install, tmp_path):
     # A file where each cache folder would go blocks even a user whom permissions do not stop.
-    for blocked in tmp_path / "hippo_torch/_common/__pycache__", tmp_path / "home":
+    for blocked in tmp_path / "hippo_torch/_numba/__pycache__", tmp_path / "home":
         blocked.touch()
     assert install(KERNEL, **dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))) == "32.0"
     assert not list(tmp_path.rglob("*.nbi"))
