@@ -4,7 +4,6 @@ The checks on flags and lengths read the data. They are operators, so that they 
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -12,17 +11,11 @@ from torch import Tensor
 from hippo_torch._common import exporting
 from hippo_torch._common.carry import Carry
 from hippo_torch._common.guard import FLOATS, INTEGERS, Guard
-from hippo_torch._common.operators import Rule, define
+from hippo_torch._common.operators import Rule, VmapInfo, define
 from hippo_torch._runtime import transfer
 from hippo_torch._runtime.torch_private import is_bare_tensor, is_traced
 from hippo_torch._time import checks
 from hippo_torch._time.clock import Timing
-
-
-class VmapInfo(Protocol):
-    """What torch tells a vmap rule."""
-
-    batch_size: int
 
 
 def checked_on_host(timing: Timing, length: int) -> Timing:
