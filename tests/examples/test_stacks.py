@@ -57,15 +57,6 @@ def test_nth_asks_for_each_token_by_its_rank():
         assert [tokens[rank] for rank in ranks] == answers
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["mamba2", "gated_deltanet"])
-def test_the_peers_start_with_short_time_steps(name):
-    layer = getattr(pytest.importorskip("peers"), name)(16, 8)
-    steps = torch.nn.functional.softplus(layer.dt_bias)
-    assert 0.001 <= steps.min() < steps.max() <= 0.1
-    assert layer.A_log.exp().max() <= 16
-
-
 @pytest.mark.parametrize(("validating", "seen", "held"), [(False, 90, 100), (True, 81, 90)])
 def test_text_never_trains_on_what_it_holds_out(validating, seen, held, tmp_path):
     (tmp_path / "distinct.txt").write_text("".join(map(chr, range(200, 300))), "utf-8")

@@ -1,0 +1,33 @@
+"""Mamba-2 and Gated DeltaNet, as the mixer's baselines."""
+
+import pytest
+import torch
+
+from tests.support import assert_close
+
+pytestmark = pytest.mark.slow  # `transformers` takes seconds to import
+each_peer = pytest.mark.parametrize("name", ["mamba2", "gated_deltanet"])
+
+
+@each_peer
+def test_the_peers_start_with_short_time_steps(name):
+    layer = getattr(pytest.importorskip("peers"), name)(16, 8)
+    steps = torch.nn.functional.softplus(layer.dt_bias)
+    assert 0.001 <= steps.min() < steps.max() <= 0.1
+    assert layer.A_log.exp().max() <= 16
+
+
+@each_peer
+@pytest.mark.parametrize("length", [1, 40, 65, 200])
+def test_the_quick_form_has_the_outputs_and_gradients_of_transformers(name, length):
+    layer = getattr(pytest.importorskip("peers"), name)(16, 12)
+    layer.A_log.data = torch.linspace(-4, 2, len(layer.A_log))  # from heads that keep all to heads that forget
+    layer.dt_bias.data.zero_()
+    x = torch.randn(3, length, 16, requires_grad=True)
+    cotangent = torch.randn(3, length, 16)
+
+    got = layer(x)
+    want = super(type(layer), layer).forward(x)
+    assert_close(got, want)
+    gradients = (torch.autograd.grad(y, [x, *layer.parameters()], cotangent) for y in (got, want))
+    assert_close(*(torch.cat([gradient.flatten() for gradient in found]) for found in gradients))
