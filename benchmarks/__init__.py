@@ -3,4 +3,4 @@
 import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parent.parent / "examples"))  # the S4D baseline is also one of their models
+sys.path.append(str(Path(__file__).parent.parent / "examples"))  # S4D and the mixer's peers are also their models

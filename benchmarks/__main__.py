@@ -99,6 +99,11 @@ def main(arguments: list[str] | None = None) -> None:
         if results:
             report.plot(results, title, stem.with_suffix(".png"))
         print(f"\nWrote {stem}.json" + (f" and {stem}.png" if results else ""))
+    points = [result for result in results if result["point"]]
+    if points:
+        picture = options.output / f"by-length-{device.type}.png"
+        report.plot_by_length(points, title, picture)
+        print(f"Wrote {picture}")
 
     if "lengths" in options.only:
         if on_cpu and not options.quick:

@@ -39,12 +39,21 @@ class Target:
 
 
 @dataclass
+class Point:
+    """Where a case stands in the plot of time against length."""
+
+    panel: str
+    length: int
+
+
+@dataclass
 class Case:
     name: str
     contenders: dict[str, Contender]
     targets: list[Target] = field(default_factory=list)
     output_bytes: int = 0
     notes: list[str] = field(default_factory=list)  # figures other than time and peak memory
+    point: Point | None = None
 
 
 @dataclass

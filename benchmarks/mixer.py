@@ -10,32 +10,50 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.baselines import CausalAttention
-from benchmarks.harness import Case, Contender, Target, relative_error
+from benchmarks.harness import Case, Contender, Point, Target, relative_error
 from benchmarks.workload import Builder, Shape, Workload, documents, uneven
 from hippo_torch import LegSMixer
 
-_STATE = 32  # the numbers for each channel in the mixer's default state, which its peers get too
 _CHECKED = 32  # positions that are compared with the "dense" backend
+_LENGTHS = 256, 1024, 4096, 16_384  # a training step has as many positions as the last
+_DEFAULT_KEYS = 4
+_KEYS_FOR_TOKENS = 16
+_SHIPPED = "{}, as in transformers"
+_MOST = {  # the default mixer's time over a peer's, by length
+    1024: {_SHIPPED.format("Mamba-2"): 1.0, _SHIPPED.format("Gated DeltaNet"): 1.0, "GRU": 1.0},
+    16_384: {"causal attention": 1 / 5},
+}
 
 
 def cases(work: Workload) -> Iterator[Builder]:
-    wide, long = work.shape(1024, 16, 128), work.shape(16_384, 1, 128)
-    yield partial(_training, work, wide, {"Mamba-2": 1, "Gated DeltaNet": 1, "GRU": 1})
-    yield partial(_training, work, work.shape(4096, 4, 128), {})
-    yield partial(_training, work, long, {"causal attention": 1 / 5})
+    for keys in _DEFAULT_KEYS, _KEYS_FOR_TOKENS:
+        for length in _LENGTHS:
+            yield partial(_training, work, work.shape(length, _LENGTHS[-1] // length, 128), keys)
+    wide = work.shape(1024, 16, 128)
     yield partial(_options, work, wide)
     yield partial(_generation, work, wide)
-    yield partial(_generation, work, long)
+    yield partial(_generation, work, work.shape(16_384, 1, 128))
 
 
-def _peers(work: Workload, width: int) -> dict[str, Any]:
-    layers = {"GRU": nn.GRU(width, width, batch_first=True), "causal attention": CausalAttention(width)}
-    if importlib.util.find_spec("transformers"):
-        import peers
+def _peers(mixer: LegSMixer) -> dict[str, nn.Module]:
+    """Mamba-2 and Gated DeltaNet get the mixer's size of state. The slowest stand only beside the default mixer."""
+    width = mixer.d_model
+    state = mixer.order * mixer.keys
+    is_default = mixer.keys == _DEFAULT_KEYS
+    layers: dict[str, nn.Module] = {"causal attention": CausalAttention(width)}
+    if is_default:
+        layers["GRU"] = nn.GRU(width, width, batch_first=True)
+    if not importlib.util.find_spec("transformers"):
+        return layers
 
-        layers["Mamba-2"] = peers.mamba2(width, _STATE)
-        layers["Gated DeltaNet"] = peers.gated_deltanet(width, _STATE)
-    return {name: layer.to(work.device) for name, layer in layers.items()}
+    import peers
+
+    layers["Mamba-2"] = peers.mamba2(width, state)
+    layers["Gated DeltaNet"] = peers.gated_deltanet(width, state)
+    if is_default:
+        layers[_SHIPPED.format("Mamba-2")] = peers.mamba2(width, state, peers.Mamba2Mixer)
+        layers[_SHIPPED.format("Gated DeltaNet")] = peers.gated_deltanet(width, state, peers.Qwen3NextGatedDeltaNet)
+    return layers
 
 
 def training_step(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: Any) -> Tensor:
@@ -59,13 +77,16 @@ def checked(mixer: LegSMixer, x: Tensor, cotangent: Tensor, **options: Any) -> C
     return Contender(run, lambda y: relative_error(y[:, :_CHECKED], expected), 1e-4)
 
 
-def _training(work: Workload, shape: Shape, most: dict[str, float]) -> Case:
+def _training(work: Workload, shape: Shape, keys: int) -> Case:
     length, rows, width = shape
     x, cotangent = work.noise(rows, length, width).requires_grad_(), work.noise(rows, length, width)
-    case = Case(f"LegSMixer({width}), training, batch {rows}, length {length}", {})
-    case.contenders["LegSMixer"] = checked(LegSMixer(width, device=work.device), x, cotangent)
-    for name, peer in _peers(work, width).items():
-        case.contenders[name] = Contender(partial(training_step, peer, x, cotangent), None)
+    mixer = LegSMixer(width, keys=keys, device=work.device)
+    most = _MOST.get(length, {}) if keys == _DEFAULT_KEYS else {}
+    case = Case(f"LegSMixer({width}, keys={keys}), training, batch {rows}, length {length}", {})
+    case.point = Point(f"{keys} keys: a state of {mixer.order * keys} for each channel", length)
+    case.contenders["LegSMixer"] = checked(mixer, x, cotangent)
+    for name, peer in _peers(mixer).items():
+        case.contenders[name] = Contender(partial(training_step, peer.to(work.device), x, cotangent), None)
         case.targets.append(Target("LegSMixer", name, most.get(name)))
     if "Mamba-2" not in case.contenders:
         case.notes.append("pip install transformers to time Mamba-2 and Gated DeltaNet too")
@@ -94,7 +115,6 @@ def _options(work: Workload, shape: Shape) -> Case:
     others = {
         "with hooks on its linear layers": hooked,
         "order 32": LegSMixer(width, 32, device=work.device),
-        "16 keys": LegSMixer(width, keys=16, device=work.device),
     }
     for name, layer in others.items():
         case.contenders[name] = checked(layer, x, cotangent)
@@ -106,10 +126,12 @@ def _options(work: Workload, shape: Shape) -> Case:
 def _generation(work: Workload, shape: Shape) -> Case:
     length, rows, width = shape
     past, x = work.noise(rows, length, width), work.noise(rows, width)
-    mixer, peers = LegSMixer(width, device=work.device), _peers(work, width)
-    state, attention = mixer(past, return_state=True)[1], peers["causal attention"]
+    mixer = LegSMixer(width, device=work.device)
+    gru = nn.GRU(width, width, batch_first=True, device=work.device)
+    attention = CausalAttention(width).to(work.device)
+    _, state = mixer(past, return_state=True)
     steps: dict[str, Callable[[], Any]] = {
-        "GRU": partial(peers["GRU"], x[:, None], peers["GRU"](past[:, :2])[1]),
+        "GRU": partial(gru, x[:, None], gru(past[:, :2])[1]),
         "causal attention": partial(attention.step, x, *(part.contiguous() for part in attention.project(past)[1:])),
     }
     expected = in_stock_torch(mixer).step(x, state)[0].cpu().double()

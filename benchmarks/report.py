@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from benchmarks.harness import Case, Measurement
 
@@ -22,7 +24,8 @@ def record(case: Case, measured: dict[str, Measurement], judged: bool) -> Record
         name: asdict(found) | {"output_bytes_per_second": case.output_bytes / found.seconds or None}
         for name, found in measured.items()
     }
-    return {"name": case.name, "contenders": contenders, "ratios": ratios, "notes": case.notes}
+    point = None if case.point is None else asdict(case.point)
+    return {"name": case.name, "contenders": contenders, "ratios": ratios, "notes": case.notes, "point": point}
 
 
 def table(result: Record) -> str:
@@ -56,6 +59,34 @@ def plot(results: list[Record], title: str, path: Path) -> None:
         axes.set_title(result["name"], loc="left", fontsize=10)
         axes.invert_yaxis()
     figure.savefig(path, dpi=90)
+
+
+def plot_by_length(results: list[Record], title: str, path: Path) -> None:
+    """A curve for each contender, through `results` that each have a point."""
+    panels: dict[str, dict[str, dict[int, float]]] = {}  # milliseconds by panel, contender and length
+    for result in results:
+        curves = panels.setdefault(result["point"]["panel"], {})
+        for name, found in result["contenders"].items():
+            curves.setdefault(name, {})[result["point"]["length"]] = 1e3 * found["seconds"]
+    lengths = sorted({result["point"]["length"] for result in results})
+
+    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    figure.suptitle(title, fontsize=10)
+    (row,) = figure.subplots(1, len(panels), sharey=True, squeeze=False)
+    lines: dict[str, Line2D] = {}
+    for axes, (panel, curves) in zip(row, panels.items(), strict=True):
+        for name, times in curves.items():
+            color = lines[name].get_color() if name in lines else f"C{len(lines)}"
+            (lines[name],) = axes.plot(list(times), list(times.values()), marker="o", color=color)
+        axes.set(title=panel, xlabel="length", xscale="log", yscale="log")
+        axes.set_xticks(lengths, [f"{length:,}" for length in lengths])
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    row[0].set_ylabel("milliseconds for a training step")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def _cell(value: float | None, scale: float, width: int, form: str) -> str:

@@ -18,6 +18,7 @@ def test_quick_mode_checks_and_reports_every_case(device, tmp_path, capsys):
     assert len(cases) >= len(groups)
     assert all(case["name"] in printed for case in cases)
     assert stem.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / f"by-length-{torch.device(device).type}.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_wrong_result_is_never_timed():
