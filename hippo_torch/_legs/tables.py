@@ -1,7 +1,5 @@
 """The matrices and weights that users can ask for, as tensors of their own."""
 
-import os
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +10,7 @@ from hippo_torch._common.schemes import even_growth
 from hippo_torch._legs import arguments, call, quadrature, routing
 from hippo_torch._legs.dense import chunked, summed
 from hippo_torch._legs.transitions import rounded, stretch_tables
-from hippo_torch._runtime import cache
+from hippo_torch._runtime import cache, capacity
 from hippo_torch._time.clock import EVEN
 
 Device = torch.device | str | int | None
@@ -98,9 +96,7 @@ def resolve(device: Device) -> torch.device:
 
 
 def _require_memory(what: str, size: int, copies: int) -> None:
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    memory = capacity.in_bytes(torch.device("cpu"))
     if size * copies > memory:
         building = f", and {_bytes(size * copies)} to build" if copies > 1 else ""
         raise MemoryError(
@@ -109,5 +105,5 @@ def _require_memory(what: str, size: int, copies: int) -> None:
         )
 
 
-def _bytes(size: int) -> str:
+def _bytes(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"

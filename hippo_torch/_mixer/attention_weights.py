@@ -4,11 +4,8 @@ A chunk's own scores lie on the diagonal. Its reads find the rest in a state tha
 position, and in which each of them has written a value of 1.
 """
 
-import contextlib
 import math
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -16,15 +13,15 @@ from torch import Tensor
 from hippo_torch._common.operators import without_autocast
 from hippo_torch._mixer.call import Call
 from hippo_torch._mixer.dense import chunks, layer, scan
+from hippo_torch._runtime import capacity
 from hippo_torch._time.definition import running_sum
 
 _CHUNK = 32
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def check_fits(batch: int, heads: int, length: int, dtype: torch.dtype, device: torch.device) -> None:
     size = batch * heads * length * length * dtype.itemsize
-    memory = _memory(device)
+    memory = capacity.in_bytes(device)
     if size > memory:
         raise MemoryError(
             f"attention weights of shape {(batch, heads, length, length)} would take {size / 2**30:,.1f} GiB, but "
@@ -78,18 +75,3 @@ def _mark(result: Tensor, finite: Tensor, real: Tensor | None, starts_stream: Te
     if real is not None:
         marked &= real[:, :, None] & real[:, None]
     result.masked_fill_(marked[:, None], math.nan)
-
-
-def _memory(device: torch.device) -> float:
-    """The bytes that `device` has in all; infinity if that cannot be known."""
-    if device.type in ("cuda", "xpu"):
-        return torch.get_device_module(device).get_device_properties(device).total_memory
-    if device.type == "mps":
-        return torch.mps.recommended_max_memory()
-    limits = [math.inf]
-    if device.type == "cpu" and hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        for path in _CONTAINER_LIMITS:
-            with contextlib.suppress(OSError, ValueError):  # there is no such file, or it says "max"
-                limits.append(int(Path(path).read_text()))
-    return min(limits)

@@ -3,7 +3,7 @@ import torch
 from torch.nn.functional import pad, silu
 
 from hippo_torch import LegSMixer
-from hippo_torch._mixer import attention_weights
+from hippo_torch._runtime import capacity
 from tests.mixer.support import expected, noise, small
 from tests.support import assert_close, uneven
 
@@ -76,13 +76,13 @@ def test_small_shapes(batch, length):
     assert LegSMixer(8).attention_weights(torch.randn(batch, length, 8)).shape == (batch, 8, length, length)
 
 
-@pytest.mark.skipif(attention_weights._memory(torch.device("cpu")) == torch.inf, reason="the memory is not known")
+@pytest.mark.skipif(capacity.in_bytes(torch.device("cpu")) == torch.inf, reason="the memory is not known")
 def test_a_size_that_cannot_fit_is_refused_before_any_work(monkeypatch, tmp_path):
     layer = LegSMixer(8)
     layer.input.register_forward_pre_hook(lambda *_: pytest.fail("the layer ran"))
     with pytest.raises(MemoryError, match=r"shape \(1, 8, 10000000, 10000000\) would take .* GiB"):
         layer.attention_weights(torch.zeros(1, 1, 8).expand(1, 10**7, 8))
     (tmp_path / "limit").write_text("1000\n")
-    monkeypatch.setattr(attention_weights, "_CONTAINER_LIMITS", [tmp_path / "limit"])
+    monkeypatch.setattr(capacity, "_CONTAINER_LIMITS", [tmp_path / "limit"])
     with pytest.raises(MemoryError):
         layer.attention_weights(torch.zeros(1, 6, 8))
