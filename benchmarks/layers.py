@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from benchmarks.baselines import CausalAttention
 from benchmarks.harness import Case, Contender, Target, relative_error
-from benchmarks.workload import Builder, Shape, Workload, documents, uneven
+from benchmarks.workload import Builder, Shape, Workload, documents, training_step, uneven
 from hippo_torch import LegSBlock, LegSRNN
 
 
@@ -31,13 +31,6 @@ def comparisons(work: Workload) -> Iterator[Builder]:
         yield partial(_generation, work, shape)
 
 
-def _training_step(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: Any) -> Tensor:
-    # A gradient for every output: one for the last alone would leave a GRU with slow, denormal numbers.
-    y = layer(x, **options)
-    wanted = [tensor for tensor in (x, *layer.parameters()) if tensor.requires_grad]
-    return torch.autograd.grad(y[0] if isinstance(y, tuple) else y, wanted, cotangent)[0]
-
-
 def _unfused(layer: nn.Module) -> nn.Module:
     """A twin that a hook keeps on the plain path."""
     twin = copy.deepcopy(layer)
@@ -48,9 +41,9 @@ def _unfused(layer: nn.Module) -> nn.Module:
 
 
 def _checked(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: Any) -> Contender:
-    expected = _training_step(_unfused(layer), x, cotangent, **options).cpu().double()
-    run = partial(_training_step, layer, x, cotangent, **options)
-    return Contender(run, partial(relative_error, expected=expected), 1e-4)
+    expected = training_step(_unfused(layer), x, cotangent, **options).gradients[0].cpu().double()
+    run = partial(training_step, layer, x, cotangent, **options)
+    return Contender(run, lambda step: relative_error(step.gradients[0], expected), 1e-4)
 
 
 def _block(work: Workload, shape: Shape) -> Case:
@@ -71,7 +64,7 @@ def _block(work: Workload, shape: Shape) -> Case:
         "with a mask and resets": _checked(
             block, x, cotangent, mask=torch.rand(rows, length) < 0.8, reset=documents(rows, length)
         ),
-        "on the plain path": Contender(partial(_training_step, _unfused(block), x, cotangent), None),
+        "on the plain path": Contender(partial(training_step, _unfused(block), x, cotangent), None),
     }
     targets = [Target("LegSBlock", "its linear layers and gate alone", 1.4), Target("selective", "LegSBlock", 1.5)]
     targets += [Target(name, "LegSBlock") for name in list(contenders)[3:]]
@@ -85,7 +78,7 @@ def _channels(work: Workload, shape: Shape) -> Case:
     for channels, selective in (8, False), (32, False), (128, False), (32, True):
         block = LegSBlock(width, channels=channels, selective=selective, device=work.device)
         name = f"{channels} channels" + ", selective" * selective
-        case.contenders[name] = Contender(partial(_training_step, block, x, cotangent), None)
+        case.contenders[name] = Contender(partial(training_step, block, x, cotangent), None)
         case.notes.append(f"{name}: saves {_saved_bytes(block, x) / x.nbytes:.1f}x its input for backward (target 7x)")
     return case
 
@@ -109,7 +102,7 @@ def _rnn(work: Workload, shape: Shape, features: int, speedup: float) -> Case:
     exact = LegSRNN(features, size, method="foh", device=work.device)
     contenders = {
         "LegSRNN": _checked(rnn, x, cotangent),
-        "GRU": Contender(partial(_training_step, gru, x, cotangent), None),
+        "GRU": Contender(partial(training_step, gru, x, cotangent), None),
         "with times": _checked(rnn, x, cotangent, times=uneven(rows, length)),
         "with resets": _checked(rnn, x, cotangent, reset=documents(rows, length)),
         "with a mask": _checked(rnn, x, cotangent, mask=torch.rand(rows, length) < 0.8),
@@ -140,7 +133,7 @@ def _mixers(work: Workload, shape: Shape) -> Case:
     length, rows, width = shape
     x, cotangent = work.noise(rows, length, width).requires_grad_(), work.noise(rows, length, width)
     layers = _all_mixers(work, width)
-    contenders = {name: Contender(partial(_training_step, layer, x, cotangent), None) for name, layer in layers.items()}
+    contenders = {name: Contender(partial(training_step, layer, x, cotangent), None) for name, layer in layers.items()}
     targets = [Target(name, "LegSBlock") for name in list(layers)[1:]]
     return Case(f"mixers of width {width}, training, batch {rows}, length {length}", contenders, targets)
 

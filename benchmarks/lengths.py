@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from benchmarks import harness
 from benchmarks.gpu_peers import BUILDERS, PACKAGES
-from benchmarks.workload import Workload
+from benchmarks.workload import Step, Workload, training_step
 from hippo_torch import LegSMixer
 
 _STATES = (32, 128)  # for each inner channel: the mixer's default, and Mamba-2's
@@ -95,24 +95,17 @@ def _measure(
     name: str, layer: nn.Module, shape: tuple[int, int, int], device: torch.device, rounds: int
 ) -> harness.Measurement:
     x = torch.randn(shape, device=device, dtype=torch.bfloat16, requires_grad=True)
-    step = partial(_training_step, layer, x, torch.randn_like(x))
+    step = partial(training_step, layer, x, torch.randn_like(x))
     error = partial(_error, layer, x) if isinstance(layer, LegSMixer) else None
     case = harness.Case("the check", {name: harness.Contender(step, error, _TOLERANCE)})
     return harness.measure(case, device, rounds)[name]
 
 
-def _training_step(layer: nn.Module, x: Tensor, cotangent: Tensor) -> Tensor:
-    result = layer(x)
-    y = result[0] if isinstance(result, tuple) else result
-    torch.autograd.grad(y, [x, *layer.parameters()], cotangent, allow_unused=True)
-    return y
-
-
 @torch.no_grad()
-def _error(mixer: LegSMixer, x: Tensor, y: Tensor) -> float:
+def _error(mixer: LegSMixer, x: Tensor, step: Step) -> float:
     exact = copy.deepcopy(mixer).cpu().double()
     exact.backend = "dense"
-    return harness.relative_error(y[-1:, :_CHECKED], exact(x[-1:, :_CHECKED].cpu().double()))
+    return harness.relative_error(step.y[-1:, :_CHECKED], exact(x[-1:, :_CHECKED].cpu().double()))
 
 
 def _described(error: Exception) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from benchmarks.baselines import CausalAttention
 from benchmarks.harness import Case, Contender, Point, Target, relative_error
-from benchmarks.workload import Builder, Shape, Workload, documents, uneven
+from benchmarks.workload import Builder, Shape, Workload, documents, training_step, uneven
 from hippo_torch import LegSMixer
 
 _CHECKED = 32  # positions that are compared with the "dense" backend
@@ -56,13 +56,6 @@ def _peers(mixer: LegSMixer) -> dict[str, nn.Module]:
     return layers
 
 
-def training_step(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: Any) -> Tensor:
-    y = layer(x, **options)
-    y = y[0] if isinstance(y, tuple) else y
-    torch.autograd.grad(y, [x, *layer.parameters()], cotangent)
-    return y
-
-
 def in_stock_torch(mixer: LegSMixer) -> LegSMixer:
     twin = copy.deepcopy(mixer)
     twin.backend = "dense"
@@ -74,7 +67,7 @@ def checked(mixer: LegSMixer, x: Tensor, cotangent: Tensor, **options: Any) -> C
     with torch.no_grad():
         expected = in_stock_torch(mixer)(x[:, :_CHECKED], **first | {"return_state": False}).cpu().double()
     run = partial(training_step, mixer, x, cotangent, **options)
-    return Contender(run, lambda y: relative_error(y[:, :_CHECKED], expected), 1e-4)
+    return Contender(run, lambda step: relative_error(step.y[:, :_CHECKED], expected), 1e-4)
 
 
 def _training(work: Workload, shape: Shape, keys: int) -> Case:

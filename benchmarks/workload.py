@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from benchmarks.harness import Case, relative_error
 from hippo_torch import reference
@@ -13,6 +14,11 @@ from hippo_torch import reference
 Shape = tuple[int, int, int]
 Builder = Callable[[], Case]
 Error = Callable[[Tensor], float]
+
+
+class Step(NamedTuple):
+    y: Tensor
+    gradients: tuple[Tensor, ...]  # of the input if it takes one, and then of the parameters
 
 
 @dataclass
@@ -29,6 +35,14 @@ class Workload:
 
     def noise(self, *shape: int) -> Tensor:
         return torch.randn(shape).to(self.device)
+
+
+def training_step(layer: nn.Module, x: Tensor, cotangent: Tensor, **options: object) -> Step:
+    """Every output has a gradient: one for the last alone would leave a GRU with slow, denormal numbers."""
+    result = layer(x, **options)
+    y = result[0] if isinstance(result, tuple) else result
+    wanted = [tensor for tensor in (x, *layer.parameters()) if tensor.requires_grad]
+    return Step(y, torch.autograd.grad(y, wanted, cotangent, allow_unused=True))
 
 
 def uneven(*shape: int) -> Tensor:
