@@ -1,14 +1,15 @@
 """Mamba-2 and Gated DeltaNet from `transformers`, shaped as a mixer is, and with their authors' initial values.
 
 Each has twice the width as its inner channels, a convolution of four taps, and `state` numbers for each channel.
-Their own CPU code is a slow reference, so `forward` computes the same through `peer_scan`, also in stock torch.
-Neither says anything about their GPU kernels.
+Their own CPU code is a slow reference, so `forward` computes the same through `peer_scan`, or `peer_kernels` if narrow.
+None of these says anything about their GPU kernels.
 """
 
 import math
 
+import peer_kernels
+import peer_scan
 import torch
-from peer_scan import scan
 from torch import Tensor, nn
 from torch.nn import functional
 from transformers import Mamba2Config, Qwen3NextConfig
@@ -18,31 +19,34 @@ from transformers.models.qwen3_next.modeling_qwen3_next import Qwen3NextGatedDel
 _SHORTEST_STEP = 0.001
 _LONGEST_STEP = 0.1
 _FASTEST_DECAY = 16
+_WIDEST_FOR_KERNELS = 100
 _NORM_FLOOR = 1e-6  # under the root of Gated DeltaNet's unit vectors
 
 
 class QuickMamba2(Mamba2Mixer):
-    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, x: Tensor) -> Tensor:
         inner = self.intermediate_size
         state = self.ssm_state_size
         gate, mixed, step = self.in_proj(x).split([inner, self.conv_dim, self.num_heads], 2)
-        value, key, query = _convolved(self.conv1d, mixed).split([inner, state, state], 2)
+        value, key, query = _convolved(self.conv1d, mixed, _suits_kernels(x)).split([inner, state, state], 2)
         value = value.unflatten(2, (self.num_heads, -1))
         step = functional.softplus(step + self.dt_bias)
+        scan = peer_kernels.scan if _suits_kernels(x) else peer_scan.scan
         y = scan(query, key, step[..., None] * value, -self.A_log.exp() * step)
         y = y + self.D[:, None] * value
         return self.out_proj(self.norm(y.flatten(2), gate))
 
 
 class QuickGatedDeltaNet(Qwen3NextGatedDeltaNet):
-    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, x: Tensor) -> Tensor:
         inner = self.value_dim
         state = self.key_dim
         mixed, gate = self.in_proj_qkvz(x).split([self.conv_dim, inner], 2)
         strength, step = self.in_proj_ba(x).chunk(2, 2)
-        query, key, value = _convolved(self.conv1d, mixed).split([state, state, inner], 2)
+        query, key, value = _convolved(self.conv1d, mixed, _suits_kernels(x)).split([state, state, inner], 2)
         value = value.unflatten(2, (self.num_v_heads, -1))
         step = functional.softplus(step + self.dt_bias)
+        scan = peer_kernels.scan if _suits_kernels(x) else peer_scan.scan
         y = scan(_unit(query), _unit(key), value, -self.A_log.exp() * step, strength.sigmoid())
         y = self.norm(y / math.sqrt(state), gate.view_as(y))
         return self.out_proj(y.flatten(2))
@@ -90,8 +94,15 @@ def _draw_clocks(log_decay: Tensor, step_bias: Tensor, slowest_decay: float) -> 
     step_bias.copy_(step.expm1().log())  # the layers apply a softplus to it
 
 
-def _convolved(conv: nn.Conv1d, x: Tensor) -> Tensor:
+def _suits_kernels(x: Tensor) -> bool:
+    return x.is_cpu and x.dtype == torch.float32 and x.shape[2] <= _WIDEST_FOR_KERNELS
+
+
+def _convolved(conv: nn.Conv1d, x: Tensor, compiled: bool) -> Tensor:
     """The causal convolution and its activation, on (batch, length, channels), with no change of layout."""
+    if compiled:
+        y = peer_kernels.convolve(x, conv.weight[:, 0].T)
+        return functional.silu(y if conv.bias is None else y.add_(conv.bias))
     image = x.contiguous().mT[:, :, None]  # channels last
     padding = (0, conv.kernel_size[0] - 1)
     y = functional.conv2d(image, conv.weight[:, :, None], conv.bias, padding=padding, groups=conv.groups)

@@ -19,8 +19,10 @@ def test_the_peers_start_with_short_time_steps(name):
 
 @each_peer
 @pytest.mark.parametrize("length", [1, 40, 65, 200])
-def test_the_quick_form_has_the_outputs_and_gradients_of_transformers(name, length):
+@pytest.mark.parametrize("in_kernels", [False, True])
+def test_the_quick_forms_have_the_outputs_and_gradients_of_transformers(name, length, in_kernels, monkeypatch):
     layer = getattr(pytest.importorskip("peers"), name)(16, 12)
+    monkeypatch.setattr("peers._suits_kernels", lambda x: in_kernels)
     layer.A_log.data = torch.linspace(-4, 2, len(layer.A_log))  # from heads that keep all to heads that forget
     layer.dt_bias.data.zero_()
     x = torch.randn(3, length, 16, requires_grad=True)
