@@ -16,8 +16,8 @@ from hippo_torch import LegSMixer
 
 _CHECKED = 32  # positions that are compared with the "dense" backend
 _LENGTHS = 256, 1024, 4096, 16_384  # a training step has as many positions as the last
-_DEFAULT_KEYS = 4
-_KEYS_FOR_TOKENS = 16
+_DEFAULT = 8, 4  # order and keys
+_FOR_TOKENS = 16, 8
 _SHIPPED = "{}, as in transformers"
 _MOST = {  # the default mixer's time over a peer's, by length
     1024: {_SHIPPED.format("Mamba-2"): 1.0, _SHIPPED.format("Gated DeltaNet"): 1.0, "GRU": 1.0},
@@ -26,9 +26,9 @@ _MOST = {  # the default mixer's time over a peer's, by length
 
 
 def cases(work: Workload) -> Iterator[Builder]:
-    for keys in _DEFAULT_KEYS, _KEYS_FOR_TOKENS:
+    for order, keys in _DEFAULT, _FOR_TOKENS:
         for length in _LENGTHS:
-            yield partial(_training, work, work.shape(length, _LENGTHS[-1] // length, 128), keys)
+            yield partial(_training, work, work.shape(length, _LENGTHS[-1] // length, 128), order, keys)
     wide = work.shape(1024, 16, 128)
     yield partial(_options, work, wide)
     yield partial(_generation, work, wide)
@@ -39,7 +39,7 @@ def _peers(mixer: LegSMixer) -> dict[str, nn.Module]:
     """Mamba-2 and Gated DeltaNet get the mixer's size of state. The slowest stand only beside the default mixer."""
     width = mixer.d_model
     state = mixer.order * mixer.keys
-    is_default = mixer.keys == _DEFAULT_KEYS
+    is_default = (mixer.order, mixer.keys) == _DEFAULT
     layers: dict[str, nn.Module] = {"causal attention": CausalAttention(width)}
     if is_default:
         layers["GRU"] = nn.GRU(width, width, batch_first=True)
@@ -70,13 +70,13 @@ def checked(mixer: LegSMixer, x: Tensor, cotangent: Tensor, **options: Any) -> C
     return Contender(run, lambda step: relative_error(step.y[:, :_CHECKED], expected), 1e-4)
 
 
-def _training(work: Workload, shape: Shape, keys: int) -> Case:
+def _training(work: Workload, shape: Shape, order: int, keys: int) -> Case:
     length, rows, width = shape
     x, cotangent = work.noise(rows, length, width).requires_grad_(), work.noise(rows, length, width)
-    mixer = LegSMixer(width, keys=keys, device=work.device)
-    most = _MOST.get(length, {}) if keys == _DEFAULT_KEYS else {}
-    case = Case(f"LegSMixer({width}, keys={keys}), training, batch {rows}, length {length}", {})
-    case.point = Point(f"{keys} keys: a state of {mixer.order * keys} for each channel", length)
+    mixer = LegSMixer(width, order, keys=keys, device=work.device)
+    most = _MOST.get(length, {}) if (order, keys) == _DEFAULT else {}
+    case = Case(f"LegSMixer({width}, {order}, keys={keys}), training, batch {rows}, length {length}", {})
+    case.point = Point(f"order {order}, {keys} keys: a state of {order * keys} for each channel", length)
     case.contenders["LegSMixer"] = checked(mixer, x, cotangent)
     for name, peer in _peers(mixer).items():
         case.contenders[name] = Contender(partial(training_step, peer.to(work.device), x, cotangent), None)
@@ -108,6 +108,7 @@ def _options(work: Workload, shape: Shape) -> Case:
     others = {
         "with hooks on its linear layers": hooked,
         "order 32": LegSMixer(width, 32, device=work.device),
+        "16 keys": LegSMixer(width, keys=16, device=work.device),
     }
     for name, layer in others.items():
         case.contenders[name] = checked(layer, x, cotangent)

@@ -6,6 +6,7 @@ import torch
 from models import Size
 
 SHORTEST = 32  # where a growing length starts
+PENALTY_START = 0.4  # the share of training without one. Any earlier, it could stop a head that is yet to find its use.
 
 
 @dataclass
@@ -17,6 +18,7 @@ class Recipe:
     decay: float = 0.0  # AdamW's, on matrices
     beta2: float = 0.999  # AdamW's
     short: float = 0.3  # for `varied`: the share of training that is over when the length starts to grow
+    history_penalty: float = 0.0  # for mixers: the weight in the loss of the mean of log(1 + history)
 
 
 LENGTHS = {"adding": 2000, "copying": 1000, "selective-copying": 4096, "cued-copying": 4096}
@@ -24,9 +26,11 @@ LENGTHS |= {"induction": 256, "recall": 256, "nth": 1024, "text": 256}
 TASKS = (*LENGTHS, "permuted-mnist", "mnist")
 
 _DIGITS = Recipe(Size(512, 1, 512), 3e-3, 128)
-_STACK = Size(8, 4, 32, depth=2, stacked=True)  # the mixer's own order and keys
+_STACK = Size(16, 8, 32, depth=2, stacked=True)  # the order and keys that the docs recommend for tokens
+# Once every answer is right, smoothed labels, weight decay and a low beta2 still push the stray durations down.
+_TOKENS = Recipe(_STACK, 1e-2, 32, smoothing=0.1, decay=0.2, beta2=0.95)
 _FOR_ANY_TASK = {
-    "mixer": Recipe(_STACK, 2e-2, 32),
+    "mixer": Recipe(replace(_STACK, order=8, channels=4), 2e-2, 32),
     "legs": Recipe(Size(256, 8, 128), 3e-3, 64),
     "block": Recipe(Size(128, 4, 64), 1e-2, 16),
     "selective": Recipe(Size(32, 8, 96), 1e-2, 64),
@@ -38,11 +42,10 @@ _FOR_ONE_TASK = {
     ("legs", "mnist"): replace(_DIGITS, size=Size(256, 1, 512, "foh")),
     ("selective", "adding"): Recipe(Size(4, 4, 32), 1e-2, 64),
     ("selective", "cued-copying"): Recipe(Size(24, 6, 96, depth=2), 1e-2, 32),
-    ("mixer", "cued-copying"): Recipe(_STACK, 2e-2, 32, short=0.1),
-    # Smoothed labels and a short memory in AdamW keep up the pressure on stray durations once every answer is right.
-    ("mixer", "induction"): Recipe(_STACK, 1e-2, 32, smoothing=0.1, beta2=0.95),
-    ("mixer", "recall"): Recipe(replace(_STACK, order=4, channels=16), 2e-2, 32),
-    ("mixer", "nth"): Recipe(replace(_STACK, order=16), 1e-2, 32, smoothing=0.1, beta2=0.95),
+    ("mixer", "cued-copying"): replace(_TOKENS, short=0.15),
+    ("mixer", "induction"): _TOKENS,
+    ("mixer", "recall"): replace(_TOKENS, history_penalty=0.01),
+    ("mixer", "nth"): _TOKENS,
     ("mixer", "text"): Recipe(replace(_STACK, width=96, depth=3), 5e-3, 4, decay=0.3),
 }
 _DIGITS_AS_THEY_ARE = Recipe(Size(512, 1, 768, "foh", depth=2, dropout=0.3), 3e-3, 256, 0.1)

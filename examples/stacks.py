@@ -15,13 +15,14 @@ LAYERS = ("mixer", "gru", *BASELINES)
 
 _PIECE = 1 << 13  # positions that are evaluated at a time, over all rows
 _MOST_ROWS = 32
-_LONGEST_WITHOUT_STATE = 1 << 14
+_LONGEST_WITHOUT_STATE = 20_000
 
 
 class Stack(nn.Module):
     """An embedding, pre-norm residual layers and a linear head.
 
     While `resuming` is set, each call goes on from the states that the last such call left.
+    While `history_penalty` is not zero, each call leaves a `penalty` on the time that its mixers' heads have counted.
     """
 
     def __init__(self, layer: Callable[[], nn.Module], task: Task, width: int, depth: int) -> None:
@@ -32,10 +33,14 @@ class Stack(nn.Module):
         self.layers = nn.ModuleList(layer() for _ in range(depth))
         self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, task.answers))
         self.stateful = isinstance(self.layers[0], LegSMixer | Gru)
-        self.resuming, self.states = False, [None] * depth
+        self.resuming = False
+        self.states = [None] * depth
+        self.history_penalty = 0.0
+        self.penalty: Tensor | float = 0.0
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self._resumed(x, self.states) if self.resuming else self._through(x, lambda layer, _, x: layer(x))
+        self.penalty = 0.0
+        x = self._resumed(x, self.states) if self.resuming else self._through(x, self._from_the_start)
         return self.head(x if self.read is None else x[:, -self.read :])
 
     def step(self, x: Tensor, states: list[Any]) -> Tensor:
@@ -63,6 +68,14 @@ class Stack(nn.Module):
         for piece in x[:, :unread].split(size, 1) if unread else ():
             self._resumed(inputs(piece), states)
         return torch.cat([self.head(self._resumed(inputs(piece), states)) for piece in x[:, unread:].split(size, 1)], 1)
+
+    def _from_the_start(self, layer: nn.Module, _: int, x: Tensor) -> Tensor:
+        if not (self.history_penalty and isinstance(layer, LegSMixer)):
+            return layer(x)
+        y, state = layer(x, return_state=True)
+        history = state.to_dict()["history"]
+        self.penalty += self.history_penalty / len(self.layers) * history.log1p().mean().to(y.dtype)
+        return y
 
     def _resumed(self, x: Tensor, states: list[Any]) -> Tensor:
         def mix(layer: nn.Module, depth: int, x: Tensor) -> Tensor:

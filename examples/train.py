@@ -66,7 +66,9 @@ def backpropagate(
     if len(batch.y) % world:
         raise SystemExit(f"--batch must be a multiple of the {world} processes, but is {len(batch.y)}")
     loss = task.loss(model(task.inputs(batch.x[rank::world].to(device))), batch.y[rank::world].to(device), smoothing)
-    loss.backward()
+    unwrapped = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+    penalty = unwrapped.penalty if isinstance(unwrapped, Stack) else 0.0
+    (loss + penalty).backward()
     return loss.detach()
 
 
@@ -127,6 +129,8 @@ def fit(
             if task.alphabet and isinstance(model, Stack):
                 # Every other batch goes on from an ever longer past, which prepares the model for a whole text.
                 model.resuming = model.stateful and len(curve) % 2 == 1 and not options.grow
+            if isinstance(model, Stack) and done >= recipes.PENALTY_START:
+                model.history_penalty = recipe.history_penalty
             loss = backpropagate(trained, task, next_batch(done), device, recipe.smoothing)
             # All processes have the same gradient, so all stop together.
             if not nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():

@@ -90,6 +90,24 @@ def test_each_stack_is_causal_has_the_mixers_size_and_may_be_read_in_pieces(name
 
 
 @pytest.mark.slow
+def test_the_penalty_on_history_pushes_only_the_durations_and_pushes_them_down(tmp_path):
+    task, model = built(tmp_path, "--model", "mixer")
+    batch = task.draw(2, 32, torch.Generator())
+    bias = model.layers[-1].conv.bias  # its last channels are the heads' paces
+    found = []
+    for weight in 0.0, 1.0:
+        model.zero_grad()
+        model.history_penalty = weight
+        loss = train.backpropagate(model, task, batch, torch.device("cpu"))
+        found.append((loss, bias.grad.clone()))
+    (plain_loss, plain), (penalized_loss, penalized) = found
+    heads = model.layers[-1].heads
+    assert_close(penalized_loss, plain_loss)
+    assert_close(penalized[:-heads], plain[:-heads])
+    assert (penalized[-heads:] > plain[-heads:]).all()
+
+
+@pytest.mark.slow
 def test_the_memoryless_mixer_stays_without_a_memory(tmp_path):
     task, model = built(tmp_path, "--model", "memoryless")
     optimizer, batch = torch.optim.AdamW(model.parameters(), 0.1), task.draw(2, 32, torch.Generator())
