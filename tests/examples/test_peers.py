@@ -33,3 +33,16 @@ def test_the_quick_forms_have_the_outputs_and_gradients_of_transformers(name, le
     assert_close(got, want)
     gradients = (torch.autograd.grad(y, [x, *layer.parameters()], cotangent) for y in (got, want))
     assert_close(*(torch.cat([gradient.flatten() for gradient in found]) for found in gradients))
+
+
+@pytest.mark.parametrize("wrong", range(5))
+def test_the_compiled_scan_refuses_tensors_that_do_not_agree(wrong):
+    tensors = [torch.zeros(2, 6, *rest) for rest in [(4,), (4,), (3, 5), (3,), (3,)]]
+    tensors[wrong] = tensors[wrong][:, :5]
+    with pytest.raises(ValueError, match="must agree"):
+        pytest.importorskip("peer_kernels").scan(*tensors)
+
+
+def test_the_compiled_convolution_refuses_a_weight_of_other_channels():
+    with pytest.raises(ValueError, match="does not fit"):
+        pytest.importorskip("peer_kernels").convolve(torch.zeros(2, 6, 8), torch.zeros(4, 7))
