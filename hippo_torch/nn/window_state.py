@@ -15,8 +15,8 @@ FORMAT_VERSION = 2  # in which `pending` may have a flag for each channel
 class WindowState(State):
     """Where a batch of streams stands in a `LegT`, `FouT` or `LagT`. Layers return one; pass it back in to go on.
 
-    A state is never changed in place. It can be saved with `torch.save` and, once `hippo_torch` is
-    imported, read by the default `torch.load`.
+    It fits only a layer with the same class, order, window and method. It is a pytree, and is never changed in
+    place. It can be saved with `torch.save` and, once `hippo_torch` is imported, read by the default `torch.load`.
     """
 
     # Saved files name this class by its module, so it must stay importable from here.

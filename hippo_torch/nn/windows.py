@@ -192,7 +192,14 @@ class LegT(_Windowed):
     """Keeps the latest `window` samples as `order` Legendre coefficients: the memory of the LMU.
 
     Maps (batch, length, *channels) to (batch, length, *channels, order), and is used like `LegS`.
-    `method` is "bilinear", "zoh", "backward_euler" or, where it is stable, "forward_euler".
+
+    Args:
+        order: the number of coefficients, from 1 to 4096.
+        window: in samples, from 1e-12 to 1e12. It need not be whole.
+        method: "bilinear", "zoh", "backward_euler" or "forward_euler". The last is refused if some number of
+            its steps would magnify the coefficients more than tenfold.
+        batch_first: as for `LegS`.
+        return_sequences: as for `LegS`.
     """
 
     _NAME = "LegT"
@@ -223,7 +230,10 @@ class FouT(_Windowed):
 
 
 class LagT(_Invariant):
-    """Keeps the whole past, fading, as `order` Laguerre functions of the age in `timescale` samples. See `LegT`."""
+    """Keeps the whole past, fading, as `order` Laguerre functions of the age in `timescale` samples.
+
+    Its arguments are those of `LegT`, with `timescale` for `window`.
+    """
 
     _NAME = "LagT"
     _MEASURE = "lagt"
