@@ -35,7 +35,7 @@ _LONGEST_HORIZON = 256
 class LegSMixer(Layer):
     """A causal sequence mixer, (batch, length, d_model) to the same shape, with a state of constant size.
 
-        value, gate = input(x);   query, key, pace = control(x);   all but the gate then pass through `conv`
+        value, gate = input(x);   query, key, pace = control(x);   all but the gate then pass through conv
         c = LegS(silu(value) ⊗ unit(key)), in which each position lasts as long as its head's pace says
         y = output(rms_norm((query · c + skip * silu(value)) * silu(gate)))
 
