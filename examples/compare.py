@@ -23,7 +23,7 @@ from options import parse as parse_run
 from tasks import Task
 from torch import nn
 
-STEPS = {"nth": 1800, "recall": 3000, "induction": 800, "cued-copying": 1500, "text": 2000}
+STEPS = {"nth": 1800, "recall": 3000, "induction": 800, "cued-copying": 1500, "text": 3000}
 MODELS = "mixer", "order1", "mamba2", "deltanet", "attention"
 RATE_FACTORS = 1, 0.4, 2.5  # on the rate of the task's recipe. The first of equals is chosen.
 TEXT_TRIAL_SHARE = 0.25  # of the steps
