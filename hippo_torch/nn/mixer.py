@@ -40,6 +40,7 @@ class LegSMixer(Layer):
         y = output(rms_norm((query · c + skip * silu(value)) * silu(gate)))
 
     It has no norm on its input and no residual path: put it where attention, Mamba or a GRU would stand.
+    For tokens, take ``order=16, keys=8``.
 
     Args:
         d_model: the features of each position.
