@@ -51,7 +51,7 @@ def load(path: Path) -> tuple[Tensor, Tensor]:
     cells = np.ravel_multi_index((died.index.get_indexer(rows.stay), rows.hour.clip(upper=HOURS - 1), channel), shape)
     means = rows.value.groupby(cells).mean()
     x = np.full(shape, np.nan, np.float32)
-    x.flat[means.index] = means
+    x.flat[means.index.to_numpy()] = means.to_numpy()
     return torch.from_numpy(x), torch.tensor(died.to_numpy(), dtype=torch.float32)
 
 
