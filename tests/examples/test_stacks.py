@@ -152,6 +152,7 @@ def test_a_text_is_learned_and_written(verse, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_an_induction_head_is_learned_and_holds_at_length(tmp_path):
-    scores = run(tmp_path, "--task", "induction", "--model", "mixer", "--length", 16, "--steps", 500, "--validate")
+    schedule = "--grow", "--length", 64, "--steps", 800  # trained at one length alone, it holds only on some seeds
+    scores = run(tmp_path, "--task", "induction", "--model", "mixer", *schedule, "--validate")
     assert scores["as trained"] == 1  # a guess: 0.067
-    assert scores["length 1,024"] > 0.5
+    assert scores["length 4,096"] > 0.9
